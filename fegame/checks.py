@@ -1,0 +1,43 @@
+"""Checks of scalar arguments. Each returns the value in its plain type or raises `InputError` naming it."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fegame.errors import InputError
+
+
+def number(name: str, value: Any, *, above: float = -math.inf, below: float = math.inf) -> float:
+    """A finite number in the open interval (above, below)."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if not above < float(value) < below:
+        wanted = f"greater than {above:g}" if below == math.inf else f"strictly between {above:g} and {below:g}"
+        raise InputError(f"{name} must be {wanted}, not {value}")
+    return float(value)
+
+
+def nonnegative(name: str, value: Any) -> float:
+    if number(name, value) < 0:
+        raise InputError(f"{name} must not be negative, but is {value}")
+    return float(value)
+
+
+def integer(name: str, value: Any, *, at_least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise InputError(f"{name} must be an integer of at least {at_least}, not {value!r}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list | np.ndarray) or np.isscalar(value) or len(value) != 2:
+        raise InputError(f"{name} must be a pair, not {value!r}")
+    return value[0], value[1]

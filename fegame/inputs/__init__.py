@@ -1,0 +1,1 @@
+"""Users' meshes, scenario tables and random inputs."""

@@ -1,0 +1,1 @@
+"""One algorithm a file. Methods see the game protocol and never DOLFINx."""

@@ -1,0 +1,68 @@
+"""Collective building blocks. None of them leaves a rank waiting when another one fails."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fegame.errors import FegameError
+
+T = TypeVar("T")
+
+
+def share(count: int, comm: MPI.Comm) -> range:
+    """This rank's block of `count` items. Blocks follow in rank order, and may be empty."""
+    each, extra = divmod(count, comm.size)
+    start = comm.rank * each + min(comm.rank, extra)
+    return range(start, start + each + (comm.rank < extra))
+
+
+def total(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce a contiguous array over the ranks, in place."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, array, op=op)
+    return array
+
+
+@contextmanager
+def shared_failure(comm: MPI.Comm) -> Iterator[None]:
+    """If the block raises on any rank, raise on all. The block itself must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except BaseException as error:
+        failure = error
+    first = int(total(comm, np.array([comm.size if failure is None else comm.rank]), MPI.MIN)[0])
+    if first < comm.size:
+        copy = comm.bcast(_sendable(failure) if comm.rank == first and failure is not None else None, root=first)
+        raise failure if comm.rank == first and failure is not None else copy
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 alone, and give every rank its value or its error."""
+    with shared_failure(comm):
+        value = work() if comm.rank == 0 else None
+    return value if comm.size == 1 else comm.bcast(value)  # type: ignore[return-value]
+
+
+def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 and then on the others, which find a compiler's cache filled."""
+    for my_turn in (comm.rank == 0, comm.rank != 0):
+        with shared_failure(comm):
+            if my_turn:
+                value = work()
+    return value
+
+
+def _sendable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return FegameError(f"another rank raised {type(error).__name__}: {error}")

@@ -1,0 +1,1 @@
+"""From UFL forms to operators. Nothing here knows an algorithm."""
