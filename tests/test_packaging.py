@@ -1,0 +1,124 @@
+"""A wheel holds the whole project, and `python -m fegame` runs the demos from it and from the checkout."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import zipfile
+from importlib.metadata import Distribution
+
+import launch
+import pytest
+from launch import ROOT
+
+SMALL = ["--cells", "16", "--samples", "8", "--quiet"]
+# Does what a demo may do: import a sibling, read a file beside it and its flags, and set the exit status.
+EXTRA_DEMOS = {
+    "sibling.py": "from pathlib import Path\nDATA = Path(__file__).with_name('sibling.geo').read_text()\n",
+    "sibling.geo": "shipped",
+    "echo.py": "import sys, sibling\nif __name__ == '__main__': print(sibling.DATA, sys.argv[1:]); sys.exit(5)",
+}
+
+
+def build(kind, source, destination):
+    code = f"from setuptools import build_meta; build_meta.build_{kind}({str(destination)!r})"
+    launch.run(1, "-c", code, cwd=source)
+    (archive,) = destination.iterdir()
+    return archive
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """An unpacked wheel, built by way of the source archive as a release is."""
+    scratch = tmp_path_factory.mktemp("packaging")
+    source = scratch / "source"
+    for name in ("fegame", "demos"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    for name, text in EXTRA_DEMOS.items():
+        (source / "demos" / name).write_text(text)
+
+    with tarfile.open(build("sdist", source, scratch / "sdist")) as archive:
+        archive.extractall(scratch / "unpacked", filter="data")
+    (unpacked,) = (scratch / "unpacked").iterdir()
+    with zipfile.ZipFile(build("wheel", unpacked, scratch / "wheel")) as archive:
+        archive.extractall(scratch / "site")
+    return scratch / "site"
+
+
+@pytest.fixture(scope="module")
+def distribution(site):
+    return Distribution.at(next(site.glob("*.dist-info")))
+
+
+def run_installed(site, directory, *arguments):
+    path = os.pathsep.join([str(site), os.getenv("PYTHONPATH", "")])
+    return subprocess.run(
+        [sys.executable, "-m", "fegame", *arguments],
+        cwd=directory,
+        env={**launch.ENVIRONMENT, "PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+        timeout=180,
+    )
+
+
+def files_below(directory):
+    files = (path.relative_to(directory) for path in directory.rglob("*") if path.is_file())
+    return {path.as_posix() for path in files if not any(part.startswith((".", "__pycache__")) for part in path.parts)}
+
+
+def base_requirements(distribution):
+    return {re.match(r"[\w-]+", line).group() for line in distribution.requires if "extra ==" not in line}
+
+
+def test_wheel_holds_every_module_demo_and_data_file(site):
+    demos = {f"demos/{name}" for name in files_below(ROOT / "demos") | set(EXTRA_DEMOS)}
+    assert files_below(site / "fegame") == files_below(ROOT / "fegame") | demos
+    assert (site / "fegame" / "py.typed").is_file()
+    assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["fegame"]
+
+
+def test_wheel_carries_the_licence(distribution):
+    assert "The fegame developers" in distribution.read_text("licenses/LICENSE")
+
+
+def test_base_requirements_leave_an_existing_stack_alone(distribution):
+    assert not [name for name in base_requirements(distribution) if re.search("dolfinx|fenics|petsc|mpi", name)]
+    assert any(re.match("dolfinx-solver-real.*binary", line) for line in distribution.requires)
+
+
+def test_image_installs_every_base_requirement(distribution):
+    packages = set(re.findall(r"python3-([\w-]+)", (ROOT / "docker" / "Dockerfile").read_text()))
+    # NumPy comes with DOLFINx.
+    assert base_requirements(distribution) - packages == {"numpy"}
+
+
+def test_installed_demo_gets_its_flags_siblings_and_data(site, tmp_path):
+    process = run_installed(site, tmp_path, "echo", "--help", "a b")
+    assert (process.returncode, process.stdout) == (5, "shipped ['--help', 'a b']\n"), process.stderr
+
+
+def test_installed_example_agrees_with_the_checkout(site, tmp_path):
+    process = run_installed(site, tmp_path, "example1", *SMALL, "--output", "installed")
+    assert process.returncode == 0, process.stderr
+    launch.run(1, "-m", "fegame", "example1", *SMALL, "--output", "checkout", cwd=tmp_path)
+
+    installed, checkout = (json.loads((tmp_path / n / "summary.json").read_text()) for n in ("installed", "checkout"))
+    assert installed["converged"]
+    assert installed["objectives"] == pytest.approx(checkout["objectives"])
+
+
+@pytest.mark.parametrize(("arguments", "cause"), [(["example0"], "no demo named 'example0'"), ([], "name a demo")])
+def test_without_a_known_name_one_rank_lists_the_demos(arguments, cause):
+    message = launch.run(2, "-m", "fegame", *arguments, status=2).stderr
+    assert message.count(cause) == 1
+    assert f"demos: {', '.join(sorted(path.stem for path in (ROOT / 'demos').glob('[!_]*.py')))}\n" in message
+
+
+def test_help_is_no_error():
+    assert "example1" in launch.run(1, "-m", "fegame", "--help").stdout
