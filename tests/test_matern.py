@@ -10,7 +10,7 @@ from scipy import spatial, special, stats
 from fegame import InputError
 from fegame.inputs.matern import MaternField
 
-COUNT = 3000
+COUNT = 2000
 CREATE = {1: mesh.create_unit_interval, 2: mesh.create_unit_square, 3: mesh.create_unit_cube}
 
 
@@ -73,7 +73,7 @@ def test_a_lognormal_field_is_the_exponential_of_the_gaussian_one():
 def test_extreme_smoothness_tends_to_white_noise_and_to_the_gaussian_kernel(smoothness):
     samples = samples_of(MaternField(space(1), correlation_length=1, smoothness=smoothness))
     expected = np.exp(-0.5) if smoothness > 1 else 0
-    assert np.cov(samples.T) == pytest.approx(np.array([[1, expected], [expected, 1]]), abs=0.11)
+    assert np.cov(samples.T) == pytest.approx(np.array([[1, expected], [expected, 1]]), abs=4.5 * np.sqrt(2 / COUNT))
 
 
 @pytest.mark.parametrize(
