@@ -1,7 +1,50 @@
 """Equilibria of games constrained by random PDEs. The names in `__all__` are public; the submodules are not."""
 
-from mpi4py import MPI as MPI
+try:
+    # mpi4py loads the MPI library, which the other two need.
+    import mpi4py.MPI as _mpi  # noqa: F401
 
+    import dolfinx as _dolfinx  # noqa: F401
+    import petsc4py.PETSc as _petsc  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        f"fegame needs DOLFINx 0.9 or later with petsc4py and mpi4py ({error}). On x86-64 Linux with Python 3.12 or "
+        'later, install the extra fegame[binary] (in a checkout: pip install ".[binary]"), which brings a '
+        "community-built wheel. On Debian 13, run apt install python3-dolfinx. Elsewhere, use conda-forge's "
+        "fenics-dolfinx or the project's image (make demo)."
+    ) from error
+
+from fegame import runtime as _runtime
 from fegame.errors import FegameError, InfeasibleError, InputError, NotConvergedError
+from fegame.game import Game
+from fegame.inputs.matern import MaternField
+from fegame.inputs.meshes import read_mesh
+from fegame.inputs.sampling import draw
+from fegame.inputs.tables import read_table
+from fegame.methods.sgs_apalm import SGSAPALM
+from fegame.pde.game import PDEGame
+from fegame.pde.player import Player
+from fegame.pde.samples import Samples
+from fegame.result import Result, load
+from fegame.solve import solve
 
-__all__ = ["FegameError", "InfeasibleError", "InputError", "NotConvergedError"]
+__all__ = [
+    "SGSAPALM",
+    "FegameError",
+    "Game",
+    "InfeasibleError",
+    "InputError",
+    "MaternField",
+    "NotConvergedError",
+    "PDEGame",
+    "Player",
+    "Result",
+    "Samples",
+    "draw",
+    "load",
+    "read_mesh",
+    "read_table",
+    "solve",
+]
+
+_runtime.abort_on_uncaught_errors()

@@ -2,6 +2,8 @@
 
 import math
 from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,7 +39,24 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | PathLike) or not Path(value).name:
+        raise InputError(f"{name} must be the path of a file, not {value!r}")
+    return Path(value)
+
+
 def pair(name: str, value: Any) -> tuple[Any, Any]:
-    if not isinstance(value, tuple | list | np.ndarray) or np.isscalar(value) or len(value) != 2:
+    if not isinstance(value, tuple | list | np.ndarray) or getattr(value, "ndim", 1) == 0 or len(value) != 2:
         raise InputError(f"{name} must be a pair, not {value!r}")
     return value[0], value[1]
+
+
+def penalties(name: str, value: Any) -> tuple[float, float]:
+    """Two positive numbers, or one that stands for both."""
+    first, second = (value, value) if isinstance(value, Real) else pair(name, value)
+    return number(name, first, above=0), number(name, second, above=0)
+
+
+def finite_gradient(norm: float) -> None:
+    if not math.isfinite(norm):
+        raise InputError("pseudo_gradient is not finite at the starting point; pass `initial=` to start elsewhere")

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -14,11 +14,12 @@ from fegame.errors import FegameError
 T = TypeVar("T")
 
 
-def share(count: int, comm: MPI.Comm) -> range:
-    """This rank's block of `count` items. Blocks follow in rank order, and may be empty."""
+def share(count: int, comm: MPI.Comm, rank: int | None = None) -> range:
+    """A rank's block of `count` items, by default this rank's. Blocks follow in rank order, and may be empty."""
+    rank = comm.rank if rank is None else rank
     each, extra = divmod(count, comm.size)
-    start = comm.rank * each + min(comm.rank, extra)
-    return range(start, start + each + (comm.rank < extra))
+    start = rank * each + min(rank, extra)
+    return range(start, start + each + (rank < extra))
 
 
 def total(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
@@ -45,11 +46,17 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
         raise failure if comm.rank == first and failure is not None else copy
 
 
-def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Run `work` on rank 0 alone, and give every rank its value or its error."""
+def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:
+    """Run `work` on one rank alone, and give every rank its value or its error."""
     with shared_failure(comm):
-        value = work() if comm.rank == 0 else None
-    return value if comm.size == 1 else comm.bcast(value)  # type: ignore[return-value]
+        value = work() if comm.rank == root else None
+    return value if comm.size == 1 else comm.bcast(value, root=root)  # type: ignore[return-value]
+
+
+def from_owner(comm: MPI.Comm, count: int, item: int, work: Callable[[int], T]) -> T:
+    """Run `work` with an item's local index on the rank whose share holds it, and give every rank the value."""
+    owner = next(rank for rank in range(comm.size) if item in share(count, comm, rank))
+    return on_root(comm, lambda: work(item - share(count, comm).start), root=owner)
 
 
 def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -1,0 +1,195 @@
+"""The sGS-based alternating proximal augmented Lagrangian method of Sun, Wang and Zhao (arXiv:2606.13198)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from petsc4py.PETSc import Vec
+
+from fegame import checks, vectors
+from fegame.game import Game, Point
+from fegame.methods.kkt import own_complementarity
+from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.subproblems import create_subproblems, proximal_operators
+from fegame.progress import KKTResidual, Progress
+from fegame.vectors import Profile
+
+
+@dataclass(frozen=True)
+class SGSAPALM(Method):
+    """The paper's Algorithm 2 with its settings, or Algorithm 1 with `adaptive=False`. It stops on η_KKT.
+
+    Attributes:
+        tau: the dual step size τ, in (0, 2).
+        sigma: the penalties σ₁ of the shared constraint and σ₂ of the players' own, or one number for both.
+        beta: the weight β of the proximal terms Σ_i = β proximal[i].
+        adaptive: reject a step and grow β while the pseudo-gradient changes too fast for it.
+        inexact: skip a forward solve whose residual is below ε_k = k^-1.8.
+        proximal: a number or a positive definite matrix for each player; the identity by default.
+        growth: the factor γ by which β grows.
+        safety: the share ρ of the step-size limit that an accepted step may use.
+    """
+
+    tau: float = 1.9
+    sigma: float | tuple[float, float] = (100, 1)
+    beta: float = 1
+    adaptive: bool = True
+    inexact: bool = True
+    _: KW_ONLY
+    proximal: Sequence[Any] | None = None
+    growth: float = 1.2
+    safety: float = 0.99
+    tol: float = 1e-5
+    max_iterations: int = 20_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("tau", self.tau, above=0, below=2)
+        checks.penalties("sigma", self.sigma)
+        checks.number("beta", self.beta, above=0)
+        checks.flag("adaptive", self.adaptive)
+        checks.flag("inexact", self.inexact)
+        checks.number("growth", self.growth, above=1)
+        checks.number("safety", self.safety, above=0, below=1)
+
+    @property
+    def name(self) -> str:
+        return "isGS-APALM" if self.inexact else "sGS-APALM"
+
+    def _start(self, game: Game, initial: Point) -> Run:
+        return SGSRun(self, game, initial)
+
+
+@dataclass
+class Iterate:
+    """All that one iteration hands to the next. The slack z₁ enters it only as Aᵀz₁."""
+
+    strategies: Profile  # x
+    admissible: Profile  # z₂
+    pulled_slack: Profile  # Aᵀz₁
+    multiplier: Vec  # λ₁
+    pulled_multiplier: Profile  # Aᵀλ₁
+    own_multiplier: Profile  # λ₂
+    gradient: Profile  # P(x)
+    last_gradient: Profile
+    beta: float
+
+
+class SGSRun(Run):
+    state: Iterate
+
+    def __init__(self, method: SGSAPALM, game: Game, initial: Point) -> None:
+        self.method, self.game = method, game
+        self.sigma = checks.penalties("sigma", method.sigma)
+        self.proximal = proximal_operators(method.proximal, initial.strategies)
+        self.subproblems = create_subproblems(game, self.sigma, self.proximal)
+        self.state = _first_iterate(game, initial, method.beta)
+        self.slack = game.create_shared()
+        self.trial, self.admissible, self.pulled_slack, self.gradient, self.residual, self.scratch = (
+            game.create_strategies() for _ in range(6)
+        )
+
+    def step(self, iteration: int) -> Progress:
+        players = range(len(self.trial))
+        tolerance = iteration**-1.8 if self.method.inexact else 0.0
+        while True:
+            self._linearise()
+            for player in reversed(players):
+                self._minimise(player, tolerance)
+            self._project()
+            for player in players:
+                if self.residual[player].norm() > tolerance:
+                    self._minimise(player, tolerance)
+            self.game.pseudo_gradient(self.trial, self.gradient)
+            if not self.method.adaptive or self._step_is_safe():
+                break
+            self._grow_beta()
+        self._accept()
+        kkt = self._update_multipliers()
+        return Progress(iteration, kkt.largest, kkt, self.state.beta)
+
+    def point(self) -> Point:
+        # z₂ rather than x: it keeps each player's own constraints exactly.
+        return Point(self.state.admissible, self.state.multiplier)
+
+    def _linearise(self) -> None:
+        """Start from x, with the gradient of the surrogate Lagrangian there as the residual."""
+        now, (shared_penalty, own_penalty) = self.state, self.sigma
+        vectors.assign(self.trial, now.strategies)
+        self.subproblems.gram(now.strategies, self.scratch)
+        vectors.combine(self.residual, (2, now.gradient), (-1, now.last_gradient))
+        vectors.add(self.residual, (1, now.pulled_multiplier), (1, now.own_multiplier))
+        vectors.add(self.residual, (shared_penalty, self.scratch), (-shared_penalty, now.pulled_slack))
+        vectors.add(self.residual, (own_penalty, now.strategies), (-own_penalty, now.admissible))
+
+    def _minimise(self, player: int, tolerance: float) -> None:
+        self.subproblems.minimise(player, self.state.beta, self.trial, self.residual, tolerance)
+
+    def _project(self) -> None:
+        """Step 2b, and its effect on the residual."""
+        now, (shared_penalty, own_penalty) = self.state, self.sigma
+        self.game.update_slack(self.trial, now.multiplier, shared_penalty, self.slack, self.pulled_slack)
+        vectors.combine(self.admissible, (1, self.trial), (1 / own_penalty, now.own_multiplier))
+        for player, block in enumerate(self.admissible):
+            self.game.prox(player, block, 1 / own_penalty)
+        vectors.add(self.residual, (shared_penalty, now.pulled_slack), (-shared_penalty, self.pulled_slack))
+        vectors.add(self.residual, (own_penalty, now.admissible), (-own_penalty, self.admissible))
+
+    def _step_is_safe(self) -> bool:
+        """Step 3: ‖ΔP‖ ≤ ρ/2 ‖Σ Δx‖. A gradient that is not finite fails it."""
+        now = self.state
+        change = vectors.norm(vectors.combine(self.scratch, (1, self.gradient), (-1, now.gradient)))
+        move = vectors.combine(self.residual, (1, self.trial), (-1, now.strategies))
+        for operator, block, image in zip(self.proximal, move, self.scratch, strict=True):
+            operator(block, image)
+        # Once x has settled, the change is rounding error, and must not inflate β.
+        rounding = 1e-14 * vectors.norm(now.gradient)
+        return change <= self.method.safety / 2 * now.beta * vectors.norm(self.scratch) + rounding
+
+    def _grow_beta(self) -> None:
+        self.state.beta *= self.method.growth
+        if self.state.beta > 1e30 * self.method.beta:
+            raise Stalled("no β makes a step safe; the pseudo-gradient must be finite and Lipschitz continuous")
+
+    def _accept(self) -> None:
+        now = self.state
+        now.strategies, self.trial = self.trial, now.strategies
+        now.admissible, self.admissible = self.admissible, now.admissible
+        now.pulled_slack, self.pulled_slack = self.pulled_slack, now.pulled_slack
+        now.last_gradient, now.gradient, self.gradient = now.gradient, self.gradient, now.last_gradient
+
+    def _update_multipliers(self) -> KKTResidual:
+        """Step 4, which yields the residuals on its way."""
+        now, tau, (shared_penalty, own_penalty) = self.state, self.method.tau, self.sigma
+        shared_gap, shared = self.game.update_multiplier(
+            now.strategies, self.slack, tau * shared_penalty, now.multiplier, now.pulled_multiplier
+        )
+        own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, now.admissible)))
+        vectors.add(now.own_multiplier, (tau * own_penalty, self.scratch))
+        vectors.combine(self.scratch, (1, now.gradient), (1, now.pulled_multiplier), (1, now.own_multiplier))
+        dual = vectors.norm(self.scratch)
+        own = own_complementarity(self.game, now.admissible, now.own_multiplier, self.scratch)
+        return KKTResidual(max(shared_gap, own_gap), dual, shared, own)
+
+
+def _first_iterate(game: Game, initial: Point, beta: float) -> Iterate:
+    x, multiplier = initial.strategies, initial.multiplier
+    gradient, pulled_slack, pulled_multiplier, own_multiplier = (vectors.zeros_like(x) for _ in range(4))
+    game.pseudo_gradient(x, gradient)
+    checks.finite_gradient(vectors.norm(gradient))
+    game.gram(x, pulled_slack)
+    game.apply_adjoint(multiplier, pulled_multiplier)
+    # From zero, λ₂ = 0 as in the paper. Otherwise this λ₂ makes an equilibrium a fixed point.
+    if vectors.norm(x) > 0 or multiplier.norm() > 0:
+        vectors.add(own_multiplier, (-1, gradient), (-1, pulled_multiplier))
+    return Iterate(
+        strategies=x,
+        admissible=vectors.copy(x),
+        pulled_slack=pulled_slack,
+        multiplier=multiplier,
+        pulled_multiplier=pulled_multiplier,
+        own_multiplier=own_multiplier,
+        gradient=gradient,
+        last_gradient=vectors.copy(gradient),
+        beta=float(beta),
+    )

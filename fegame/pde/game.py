@@ -1,0 +1,205 @@
+"""A game constrained by a random PDE, behind the game protocol."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py.PETSc import Vec
+
+from fegame import checks, parallel, runtime, vectors
+from fegame.errors import InputError
+from fegame.game import VIOLATION_THRESHOLD, Game
+from fegame.pde import identity, kernels
+from fegame.pde.ensemble import Ensemble
+from fegame.pde.linear_solver import checked_options
+from fegame.pde.model import Model
+from fegame.pde.player import Field, Player, check_bounds
+from fegame.pde.samples import Samples
+from fegame.pde.scenarios import PDEScenarios
+from fegame.scenarios import ScenarioGame, prox
+from fegame.vectors import Profile
+
+
+class PDEGame(ScenarioGame):
+    """Players steer the state of one random linear PDE, which has to keep its bounds in every sample.
+
+    Building the game is collective. It assembles and factorises every sample, and later changes to the Constants and
+    Functions in its forms do not reach it.
+
+    Args:
+        operator: the bilinear form, on a scalar Lagrange space over a mesh on `MPI.COMM_SELF`.
+        source: the linear form, without the controls.
+        bcs: `fem.dirichletbc` objects.
+        samples: the random inputs; None for a deterministic game.
+        players: at least one.
+        state_bounds: the lower and upper bound of the state; None is no bound.
+        comm: the ranks over which the samples are spread.
+        petsc_options: for the KSP of the state and adjoint equations, which is direct by default.
+        state_region: where the state bounds hold, given like a player's region.
+        memory_budget: the bytes that each rank may spend on factors. Those beyond it are rebuilt when needed.
+    """
+
+    def __init__(
+        self,
+        operator: Any,
+        source: Any = None,
+        bcs: Sequence[fem.DirichletBC] = (),
+        samples: Samples | None = None,
+        *,
+        players: Sequence[Player],
+        state_bounds: tuple[Field | None, Field | None] = (None, None),
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        petsc_options: Mapping[str, Any] | None = None,
+        state_region: Any = None,
+        memory_budget: float | None = None,
+    ) -> None:
+        self.comm = runtime.checked_comm(comm)
+        with parallel.shared_failure(comm):
+            samples = Samples({}, count=1) if samples is None else samples
+            _check_arguments(samples, players, state_bounds, memory_budget)
+            options = checked_options(petsc_options)
+        with runtime.one_blas_thread():
+            self._model = parallel.root_first(
+                comm,
+                lambda: Model(
+                    operator=operator,
+                    source=source,
+                    bcs=bcs,
+                    players=tuple(players),
+                    state_bounds=state_bounds,
+                    state_region=state_region,
+                    random_inputs=samples._inputs,
+                ),
+            )
+            identity.require_same_on_all_ranks(self._model, samples, comm)
+            self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
+        self._scenarios = PDEScenarios(self._ensemble)
+        self._loads = np.empty((len(self._ensemble.groups), self._model.size))
+        self._setup_solves = comm.allreduce(self._ensemble.operators.solves)
+        if (crossed := np.flatnonzero(self._scenarios.box[0] > self._scenarios.box[1])).size:
+            place = self._model.place(self._model.controls.nodes[crossed[0]])
+            raise InputError(f"a player's random bounds are crossed between samples at {place}")
+
+    def __repr__(self) -> str:
+        return f"PDEGame({len(self._model.players)} players, {self._model.size} nodes, {self._scenarios.count} samples)"
+
+    def create_strategies(self) -> Profile:
+        return [vectors.sequential(size) for size in self._model.controls.sizes]
+
+    def create_shared(self) -> Vec:
+        return Vec().createMPI((self._ensemble.states.offsets.size, None), comm=self.comm)
+
+    def pseudo_gradient(self, x: Profile, out: Profile) -> None:
+        stacked, scenarios = vectors.stack(x), self._scenarios
+        own = scenarios.cost * (scenarios.mass @ stacked)
+        vectors.unstack(own + scenarios.coupling(stacked) + scenarios.gradient_offset, out)
+
+    def apply(self, x: Profile, out: Vec) -> None:
+        kernels.expand(self._ensemble.states, self._respond(x), self._by_sample(out.array_w))
+
+    def apply_adjoint(self, y: Vec, out: Profile) -> None:
+        kernels.collect(self._ensemble.states, self._by_sample(y.array), self._loads)
+        vectors.unstack(self._ensemble.pull_back(self._loads), out)
+
+    def project(self, y: Vec) -> None:
+        kernels.project(self._ensemble.states, self._by_sample(y.array))
+
+    def prox(self, player: int, x: Vec, step: float) -> None:
+        own = self._scenarios.blocks[player]
+        x.array[:] = prox(x.array_r, self._scenarios.box[:, own], step * self._scenarios.sparsity[own])
+
+    def objectives(self, x: Profile) -> np.ndarray:
+        stacked = vectors.stack(x)
+        return self._ensemble.tracking_costs(stacked) + self._model.controls.expenses(stacked)
+
+    def gram(self, x: Profile, out: Profile) -> None:
+        vectors.unstack(self._ensemble.gram(vectors.stack(x)), out)
+
+    def update_slack(self, x: Profile, multiplier: Vec, penalty: float, slack: Vec, pulled_back: Profile) -> None:
+        old, new = self._by_sample(multiplier.array), self._by_sample(slack.array)
+        kernels.update_slack(self._ensemble.states, self._respond(x), old, float(penalty), new, self._loads)
+        vectors.unstack(self._ensemble.pull_back(self._loads), pulled_back)
+
+    def update_multiplier(
+        self, x: Profile, slack: Vec, step: float, multiplier: Vec, pulled_back: Profile
+    ) -> tuple[float, float]:
+        copy, dual = self._by_sample(slack.array), self._by_sample(multiplier.array)
+        squares = kernels.update_multiplier(
+            self._ensemble.states, self._respond(x), copy, float(step), dual, self._loads
+        )
+        vectors.unstack(self._ensemble.pull_back(self._loads), pulled_back)
+        infeasibility, complementarity = np.sqrt(parallel.total(self.comm, np.array(squares))).tolist()
+        return infeasibility, complementarity
+
+    def _respond(self, x: Profile) -> np.ndarray:
+        return self._ensemble.respond(vectors.stack(x))
+
+    def _by_sample(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self._ensemble.states.offsets.shape)
+
+    def _export_strategies(self, x: Profile) -> list[fem.Function]:
+        values = vectors.stack(x) / self._model.controls.root_mass
+        # Undoing the scaling must not carry a control past its bound.
+        lower, upper = self._ensemble.control_bounds
+        at_lower, at_upper = vectors.stack(x) == self._scenarios.box
+        return self._model.controls.functions(np.select([at_lower, at_upper], [lower, upper], values))
+
+    def _import_strategies(self, values: Any, out: Profile) -> None:
+        controls = self._model.controls
+        if not isinstance(values, list | tuple) or len(values) != len(out):
+            raise InputError(f"initial must be a result, or one control for each of the {len(out)} players")
+        for value, block, own in zip(values, out, controls.blocks, strict=True):
+            block.array_w[:] = self._model.nodal_values("initial", value)[controls.nodes[own]] * controls.root_mass[own]
+
+    def _import_multiplier(self, source: Game, multiplier: Vec, out: Vec) -> None:
+        """Sample m inherits the forces on the earlier game's sample m, whatever its weight was."""
+        if isinstance(source, PDEGame) and source._model.size == self._model.size:
+            inequalities, forces = source._scenarios.read_multiplier(multiplier, most=10**6)
+            known = source._scenarios.locate(inequalities)[0] < self._scenarios.count
+            self._scenarios.write_multiplier(inequalities[known], forces[known], out)
+
+    def _export_state(self, x: Profile, sample: int) -> fem.Function:
+        ensemble, own = self._ensemble, self._ensemble.own
+        wanted = [self._checked_sample(sample) - own.start] if sample in own else []
+        responses = ensemble.respond(vectors.stack(x), ensemble.states.groups[wanted])
+        return self._function("state", sample, lambda local: ensemble.state(responses, local))
+
+    def _export_multiplier(self, multiplier: Vec, sample: int) -> fem.Function:
+        states, values = self._ensemble.states, self._by_sample(multiplier.array_r)
+        return self._function("multiplier", sample, lambda m: values[m] / (states.root_weights[m] * states.root_mass))
+
+    def _function(self, name: str, sample: int, values_of_own_sample: Any) -> fem.Function:
+        function = fem.Function(self._model.space, name=name)
+        sample = self._checked_sample(sample)
+        function.x.array[:] = parallel.from_owner(self.comm, self._scenarios.count, sample, values_of_own_sample)
+        return function
+
+    def _checked_sample(self, sample: int) -> int:
+        if not isinstance(sample, Integral) or not 0 <= sample < self._scenarios.count:
+            raise InputError(f"sample must be an index from 0 to {self._scenarios.count - 1}, not {sample!r}")
+        return int(sample)
+
+    def _violation(self, x: Profile) -> tuple[float, float]:
+        survey = self._scenarios.survey(vectors.stack(x))
+        breaching = survey.peaks > VIOLATION_THRESHOLD * survey.state_size
+        return max(float(survey.peaks.max()), 0.0), float(self._ensemble.samples.weights[breaching].sum())
+
+    def _fingerprint(self) -> np.ndarray:
+        return identity.fingerprint(self._ensemble)
+
+    def _solve_counts(self) -> tuple[int, int]:
+        return self._setup_solves, self.comm.allreduce(self._ensemble.operators.solves)
+
+
+def _check_arguments(samples: Any, players: Any, state_bounds: Any, memory_budget: Any) -> None:
+    if not isinstance(samples, Samples):
+        raise InputError(f"samples must be a fegame.Samples or None, not a {type(samples).__name__}")
+    if not isinstance(players, list | tuple) or not players or not all(isinstance(p, Player) for p in players):
+        raise InputError("players must be a list of at least one fegame.Player")
+    check_bounds("state_bounds", state_bounds)
+    if memory_budget is not None:
+        checks.nonnegative("memory_budget", memory_budget)

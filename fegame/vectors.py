@@ -1,0 +1,105 @@
+"""Profiles: lists of PETSc vectors, one a player, and their exchange with NumPy."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py.PETSc import COMM_SELF, Vec
+
+Profile = list[Vec]
+
+
+def sequential(size: int) -> Vec:
+    """A zero vector that lives on this rank alone."""
+    vector = Vec().createSeq(size, comm=COMM_SELF)
+    vector.zeroEntries()
+    return vector
+
+
+def zero_like(vector: Vec) -> Vec:
+    result = vector.duplicate()
+    result.zeroEntries()
+    return result
+
+
+def zeros_like(profile: Profile) -> Profile:
+    return [zero_like(block) for block in profile]
+
+
+def copy(profile: Profile) -> Profile:
+    return [block.copy() for block in profile]
+
+
+def assign(out: Profile, source: Profile) -> None:
+    for target, block in zip(out, source, strict=True):
+        block.copy(target)
+
+
+def add(out: Profile, *terms: tuple[float, Profile]) -> Profile:
+    """Add `factor * profile` to `out` for each term."""
+    for factor, profile in terms:
+        for target, block in zip(out, profile, strict=True):
+            target.axpy(factor, block)
+    return out
+
+
+def combine(out: Profile, *terms: tuple[float, Profile]) -> Profile:
+    """Set `out` to the sum of `factor * profile`. It must not be one of the terms."""
+    for target in out:
+        target.zeroEntries()
+    return add(out, *terms)
+
+
+def dot(first: Profile, second: Profile) -> float:
+    return sum(a.dot(b) for a, b in zip(first, second, strict=True))
+
+
+def norm(profile: Profile) -> float:
+    return math.hypot(*(block.norm() for block in profile))
+
+
+def stack(profile: Profile) -> np.ndarray:
+    """This rank's entries of every player, in one new array."""
+    return np.concatenate([block.array_r for block in profile])
+
+
+def unstack(values: np.ndarray, out: Profile) -> Profile:
+    start = 0
+    for block in out:
+        stop = start + block.getLocalSize()
+        block.array_w[:] = values[start:stop]
+        start = stop
+    return out
+
+
+def gather(vector: Vec) -> np.ndarray:
+    """The whole vector, on every rank that holds a part of it."""
+    if vector.comm.size == 1:
+        return vector.array_r.copy()
+    return np.concatenate(vector.comm.tompi4py().allgather(np.array(vector.array_r)))
+
+
+def scatter(values: np.ndarray, out: Vec) -> None:
+    """Take this rank's part of a whole vector."""
+    out.array_w[:] = values[slice(*out.getOwnershipRange())]
+
+
+def fill_with_noise(vectors: Sequence[Vec], seed: int) -> None:
+    """Entries in (-1, 1) that depend on the seed and their global index alone, so not on the number of ranks."""
+    for number, vector in enumerate(vectors):
+        start, stop = vector.getOwnershipRange()
+        # A bit generator's raw stream, unlike a distribution's, is the same in every version of NumPy.
+        bits = np.random.PCG64([seed, number]).advance(start).random_raw(stop - start)
+        vector.array_w[:] = bits / 2.0**63 - 1
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    """Where each player's entries lie in a stacked array."""
+    stops = np.cumsum(sizes).tolist()
+    return [slice(stop - size, stop) for size, stop in zip(sizes, stops, strict=True)]
+
+
+def same_fingerprint(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two tables of (value, magnitude) rows agree up to rounding."""
+    tolerance = 1e-11 * np.nan_to_num(first[:, 1:])
+    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
