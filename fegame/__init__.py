@@ -1,4 +1,4 @@
-"""Equilibria of games constrained by random PDEs. The names in `__all__` are public; the submodules are not."""
+"""Equilibria of games constrained by random PDEs. The names in `__all__` are public; other submodules are not."""
 
 try:
     # mpi4py loads the MPI library, which the other two need.
@@ -14,8 +14,11 @@ except ImportError as error:
         "fenics-dolfinx or the project's image (make demo)."
     ) from error
 
+from fegame import prox
 from fegame import runtime as _runtime
 from fegame.errors import FegameError, InfeasibleError, InputError, NotConvergedError
+from fegame.finite.game import FiniteGame
+from fegame.finite.shared import ConvexConstraint
 from fegame.game import Game
 from fegame.inputs.matern import MaternField
 from fegame.inputs.meshes import read_mesh
@@ -30,7 +33,9 @@ from fegame.solve import solve
 
 __all__ = [
     "SGSAPALM",
+    "ConvexConstraint",
     "FegameError",
+    "FiniteGame",
     "Game",
     "InfeasibleError",
     "InputError",
@@ -42,6 +47,7 @@ __all__ = [
     "Samples",
     "draw",
     "load",
+    "prox",
     "read_mesh",
     "read_table",
     "solve",

@@ -1,0 +1,1 @@
+"""Games on NumPy arrays. Nothing here knows DOLFINx or an algorithm."""

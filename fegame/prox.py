@@ -1,0 +1,40 @@
+"""Proximal maps for `FiniteGame(prox=...)`. Each is a function `(v, step) -> array`.
+
+An argument that may be an array is one number, or one for each of the player's entries.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fegame import checks
+from fegame.errors import InputError
+from fegame.finite import arrays, terms
+
+__all__ = ["ball", "box", "l1", "simplex"]
+
+_Prox = Callable[[np.ndarray, float], np.ndarray]
+
+
+def box(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> _Prox:
+    """The constraint lower ≤ x ≤ upper. None is no bound."""
+    return terms.Box(*arrays.interval("box(lower, upper)", lower, upper))
+
+
+def l1(weight: ArrayLike = 1.0) -> _Prox:
+    """The cost Σ weight_j |x_j|."""
+    weights = arrays.finite("weight", weight)
+    if (weights < 0).any():
+        raise InputError(f"weight must not be negative, but holds {weights.min():g}")
+    return terms.L1(weights)
+
+
+def ball(radius: float = 1.0, center: ArrayLike = 0.0) -> _Prox:
+    """The constraint ‖x − center‖ ≤ radius, in the Euclidean norm."""
+    return terms.Ball(checks.nonnegative("radius", radius), arrays.finite("center", center))
+
+
+def simplex(total: float = 1.0) -> _Prox:
+    """The constraints x ≥ 0 and Σ x_j = total."""
+    return terms.Simplex(checks.nonnegative("total", total))
