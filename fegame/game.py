@@ -171,6 +171,10 @@ class Game(ABC):
         rows.append((vectors.dot(image, weights), vectors.norm(image)))
         return np.array(rows)
 
+    def _require_feasible(self) -> None:
+        """Raise `InfeasibleError` if that is cheap to tell from the data alone."""
+        return
+
     def _solve_counts(self) -> tuple[int, int]:
         """The PDE solves spent on set-up, and on everything so far."""
         return 0, 0

@@ -32,16 +32,16 @@ class Survey:
     culprit: np.ndarray  # 2 × nodes: the sample that has it
     peaks: np.ndarray  # each sample's largest breach
     breach_norm: float  # the L² norm of all breaches
-    state_size: float  # the root mean square of the states, with and without control
+    state_size: float  # the root mean square of the states
+    effect_size: float  # and of what the controls add to them
 
 
 @dataclass
 class SparseRows:
-    """The map from strategies to one sample's state, `scale` × `operator`⁻¹ `control`."""
+    """The map from strategies to a family's states is `operator`⁻¹ `control`, times each sample's scale."""
 
     operator: scipy.sparse.csr_array
     control: scipy.sparse.csr_array
-    scale: float
 
 
 class Scenarios(ABC):
@@ -73,7 +73,19 @@ class Scenarios(ABC):
     def limits(self, inequalities: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def sparse_rows(self, sample: int) -> SparseRows: ...
+    def apply_rows(self, inequalities: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """R x, without forming R."""
+
+    @abstractmethod
+    def pull_rows(self, inequalities: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """Rᵀ forces, without forming R."""
+
+    @abstractmethod
+    def families(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each sample, the first of those whose rows are multiples of its own, and its scale."""
+
+    @abstractmethod
+    def sparse_rows(self, family: int) -> SparseRows: ...
 
     @abstractmethod
     def metric(self, inequalities: np.ndarray) -> np.ndarray:

@@ -91,6 +91,7 @@ class _Loop:
         self.record.pde_solves += setup_solves
         if archive is not None:
             archive.require_writable()
+        game._require_feasible()
         self.active = method._start(game, self.record.point)
         if archive is not None and resuming:
             archive.read_state(self.active.state)

@@ -107,13 +107,13 @@ def survey(
     worst: np.ndarray,
     culprit: np.ndarray,
     peaks: np.ndarray,
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """Compare the given samples with their bounds.
 
     For each side and node, `worst` gets the largest breach and `culprit` its sample; `peaks` gets each sample's largest
-    breach. Returns the squared norms of the breaches and of the states.
+    breach. Returns the squared norms of the breaches, of the states and of their controlled parts.
     """
-    breach_norm = state_norm = 0.0
+    breach_norm = state_norm = effect_norm = 0.0
     for m in samples:
         response, offset = responses[states.groups[m]], states.offsets[m]
         bounds, peak = states.bounds[m % len(states.bounds)], -np.inf
@@ -127,6 +127,7 @@ def survey(
             peak = max(peak, below, above)
             metric = states.root_weights[m] * states.root_mass[j]
             breach_norm += (metric * max(below, above, 0.0)) ** 2
-            state_norm += metric**2 * (state**2 + offset[j] ** 2)
+            state_norm += (metric * state) ** 2
+            effect_norm += (metric * states.scales[m] * response[j]) ** 2
         peaks[m] = peak
-    return breach_norm, state_norm
+    return breach_norm, state_norm, effect_norm

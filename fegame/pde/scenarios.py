@@ -35,25 +35,25 @@ class PDEScenarios(Scenarios):
         squares = kernels.survey(states, responses, local, own_worst, culprit, peaks[own.start : own.stop])
         worst = parallel.total(self.comm, own_worst.copy(), MPI.MAX)
         culprit = np.where(own_worst == worst, culprit + own.start, self.count)
-        breach_norm, state_norm = np.sqrt(parallel.total(self.comm, np.array(squares)))
+        breach_norm, state_norm, effect_norm = np.sqrt(parallel.total(self.comm, np.array(squares))).tolist()
+        root_volume = float(np.linalg.norm(self.model.root_mass))
         return Survey(
             worst=worst,
             culprit=parallel.total(self.comm, culprit, MPI.MIN),
             peaks=parallel.total(self.comm, peaks, MPI.MAX),
-            breach_norm=float(breach_norm),
-            state_size=float(state_norm / np.linalg.norm(self.model.root_mass) / np.sqrt(2)),
+            breach_norm=breach_norm,
+            state_size=state_norm / root_volume,
+            effect_size=effect_norm / root_volume,
         )
 
     def rows(self, inequalities: np.ndarray) -> np.ndarray:
-        samples, sides, nodes = self.locate(inequalities)
-        positions, local = self._mine(samples)
+        positions, groups, nodes, factors = self._own_rows(inequalities)
         own_rows = np.empty((positions.size, self.cost.size))
         with parallel.shared_failure(self.comm):
-            for i in np.argsort(local):  # By sample, in case its factors have to be rebuilt.
-                group, scale = self._group(local[i])
+            for i in np.argsort(groups):  # By group, in case its factors have to be rebuilt.
                 load = np.zeros(self.model.size)
-                load[nodes[positions[i]]] = scale if sides[positions[i]] else -scale
-                own_rows[i] = self.ensemble.adjoint(group, load)
+                load[nodes[i]] = factors[i]
+                own_rows[i] = self.ensemble.adjoint(self.ensemble.groups[groups[i]], load)
         if self.comm.size == 1:
             return own_rows
         parts = self.comm.gather((positions, own_rows)) or []
@@ -70,23 +70,43 @@ class PDEScenarios(Scenarios):
         limits[positions] = (2 * sides - 1) * (bounds - states.offsets[local, nodes])
         return parallel.total(self.comm, limits)
 
-    def sparse_rows(self, sample: int) -> SparseRows:
-        def of_own_sample(local: int) -> SparseRows:
-            group, scale = self._group(local)
-            operator = self.model.dirichlet.matrix(self.ensemble.operators.entries(group.operator))
-            return SparseRows(operator, group.control, scale)
+    def apply_rows(self, inequalities: np.ndarray, x: np.ndarray) -> np.ndarray:
+        positions, groups, nodes, factors = self._own_rows(inequalities)
+        values = np.zeros(inequalities.size)
+        values[positions] = factors * self.ensemble.respond(x, np.unique(groups))[groups, nodes]
+        return parallel.total(self.comm, values)
 
-        return parallel.from_owner(self.comm, self.count, sample, of_own_sample)
+    def pull_rows(self, inequalities: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        positions, groups, nodes, factors = self._own_rows(inequalities)
+        pulled, loads = np.zeros(self.cost.size), factors * forces[positions]
+        with parallel.shared_failure(self.comm):
+            for group in np.unique(groups):
+                load = np.bincount(nodes[groups == group], loads[groups == group], self.model.size)
+                pulled += self.ensemble.adjoint(self.ensemble.groups[group], load)
+        return parallel.total(self.comm, pulled)
+
+    def families(self) -> tuple[np.ndarray, np.ndarray]:
+        ensemble = self.ensemble
+        firsts = np.array([ensemble.own[group.members[0]] for group in ensemble.groups], dtype=int)
+        return self._of_all_samples(firsts[ensemble.states.groups]), self._of_all_samples(ensemble.states.scales)
+
+    def sparse_rows(self, family: int) -> SparseRows:
+        def of_own_sample(local: int) -> SparseRows:
+            group, _ = self._group(local)
+            operator = self.model.dirichlet.matrix(self.ensemble.operators.entries(group.operator))
+            return SparseRows(operator, group.control)
+
+        return parallel.from_owner(self.comm, self.count, family, of_own_sample)
 
     def metric(self, inequalities: np.ndarray) -> np.ndarray:
         samples, _, nodes = self.locate(inequalities)
         return np.sqrt(self.ensemble.samples.weights[samples]) * self.model.root_mass[nodes]
 
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
-        ensemble, sizes = self.ensemble, np.zeros(self.count)
+        ensemble = self.ensemble
         gains = np.array([group.operator.compliance * np.linalg.norm(group.control.data) for group in ensemble.groups])
-        sizes[ensemble.own.start : ensemble.own.stop] = (ensemble.states.scales * gains[ensemble.states.groups]) ** 2
-        return ensemble.samples.weights, parallel.total(self.comm, sizes)
+        sizes = (ensemble.states.scales * gains[ensemble.states.groups]) ** 2
+        return ensemble.samples.weights, self._of_all_samples(sizes)
 
     def sensitivity(self, panel: Panel, player: int, directions: np.ndarray) -> np.ndarray:
         out, observed = np.zeros_like(directions), sum(mass for mass, _ in self.ensemble.observers)
@@ -137,6 +157,15 @@ class PDEScenarios(Scenarios):
         own = self.ensemble.own
         positions = np.flatnonzero((samples >= own.start) & (samples < own.stop))
         return positions, samples[positions] - own.start
+
+    def _own_rows(self, inequalities: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Where this rank's rows stand in the list. Each is a factor times its group's response at a node."""
+        samples, sides, nodes = self.locate(inequalities)
+        (positions, local), states = self._mine(samples), self.ensemble.states
+        return positions, states.groups[local], nodes[positions], (2 * sides[positions] - 1) * states.scales[local]
+
+    def _of_all_samples(self, own_values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.comm.allgather(own_values))
 
     def _group(self, local: int) -> tuple[Group, float]:
         return self.ensemble.groups[self.ensemble.states.groups[local]], self.ensemble.states.scales[local]
