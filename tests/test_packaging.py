@@ -14,7 +14,7 @@ import launch
 import pytest
 from launch import ROOT
 
-SMALL = ["--cells", "16", "--samples", "8", "--quiet"]
+SMALL = ["--cells", "16", "--samples", "8", "--method", "isgs", "--tol", "1e-2", "--quiet"]
 # Does what a demo may do: import a sibling, read a file beside it and its flags, and set the exit status.
 EXTRA_DEMOS = {
     "sibling.py": "from pathlib import Path\nDATA = Path(__file__).with_name('sibling.geo').read_text()\n",
