@@ -24,6 +24,8 @@ from fegame.inputs.matern import MaternField
 from fegame.inputs.meshes import read_mesh
 from fegame.inputs.sampling import draw
 from fegame.inputs.tables import read_table
+from fegame.methods.moreau_yosida import MoreauYosida
+from fegame.methods.multi_admm import MultiADMM
 from fegame.methods.sgs_apalm import SGSAPALM
 from fegame.pde.game import PDEGame
 from fegame.pde.player import Player
@@ -40,6 +42,8 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "MaternField",
+    "MoreauYosida",
+    "MultiADMM",
     "NotConvergedError",
     "PDEGame",
     "Player",

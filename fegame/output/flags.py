@@ -12,6 +12,8 @@ from mpi4py import MPI
 from fegame import checks
 from fegame.errors import InputError
 from fegame.methods.method import Method
+from fegame.methods.moreau_yosida import MoreauYosida
+from fegame.methods.multi_admm import MultiADMM
 from fegame.methods.sgs_apalm import SGSAPALM
 
 METHODS = ("auto", "isgs", "sgs", "admm", "moreau-yosida")
@@ -66,4 +68,6 @@ def method_named(name: str, tau: float, penalties: Mapping[str, Any]) -> Method 
     """`penalties` are the `sigma` and `beta` that suit the demo's scale."""
     if name in ("isgs", "sgs"):
         return SGSAPALM(tau=tau, inexact=name == "isgs", **penalties)
-    return None
+    if name == "admm":
+        return MultiADMM(**penalties)
+    return MoreauYosida() if name == "moreau-yosida" else None

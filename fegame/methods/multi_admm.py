@@ -1,0 +1,142 @@
+"""A reconstruction of the multi-block ADMM of Börgens and Kanzow (2021). docs/paper.md says what it rests on."""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py.PETSc import Vec
+
+from fegame import checks, vectors
+from fegame.game import Game, Point
+from fegame.methods.best_response import minimise_convex
+from fegame.methods.kkt import own_complementarity
+from fegame.methods.method import Method, Run
+from fegame.methods.subproblems import create_subproblems, proximal_operators
+from fegame.progress import KKTResidual, Progress
+from fegame.vectors import Profile
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiADMM(Method):
+    """In turn, each player minimises its true objective, the augmented Lagrangian and a proximal term. Stops on η_KKT.
+
+    Attributes:
+        sigma: the penalties σ₁ of the shared constraint and σ₂ of the players' own, or one number for both.
+        beta: the first weight β of the proximal terms.
+        patient: grow β tenfold when the peak of η_KKT fails to fall from one doubling of the iteration count to the
+            next. Otherwise add 1 whenever η_KKT fails to fall, which also punishes an ADMM's harmless oscillations.
+    """
+
+    sigma: float | tuple[float, float] = (100, 1)
+    beta: float = 0.1
+    patient: bool = True
+    tol: float = 1e-5
+    max_iterations: int = 20_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.penalties("sigma", self.sigma)
+        checks.number("beta", self.beta, above=0)
+        checks.flag("patient", self.patient)
+
+    @property
+    def name(self) -> str:
+        return "multi-ADMM" if self.patient else "impatient multi-ADMM"
+
+    def _start(self, game: Game, initial: Point) -> Run:
+        return ADMMRun(self, game, initial)
+
+
+@dataclass
+class Iterate:
+    """What one iteration hands to the next, besides the point (z₂, λ₁)."""
+
+    strategies: Profile  # x
+    pulled_slack: Profile  # Aᵀz₁
+    own_multiplier: Profile  # λ₂
+    beta: float
+    peak: float = 0.0  # of η_KKT, since β was last reviewed
+    last_peak: float = math.inf
+
+
+class ADMMRun(Run):
+    state: Iterate
+
+    def __init__(self, method: MultiADMM, game: Game, initial: Point) -> None:
+        self.method, self.game, self.current = method, game, initial
+        self.sigma = checks.penalties("sigma", method.sigma)
+        x = initial.strategies
+        self.quadratic = create_subproblems(game, self.sigma, proximal_operators(None, x))
+        self.slack = game.create_shared()
+        self.pulled_multiplier, self.linear, self.gradient, self.direction, self.scratch = (
+            vectors.zeros_like(x) for _ in range(5)
+        )
+        self.state = Iterate(vectors.copy(x), vectors.zeros_like(x), vectors.zeros_like(x), float(method.beta))
+        game.pseudo_gradient(x, self.gradient)
+        checks.finite_gradient(vectors.norm(self.gradient))
+        game.gram(x, self.state.pulled_slack)
+        game.apply_adjoint(initial.multiplier, self.pulled_multiplier)
+        # From zero, λ₂ = 0 as in the paper. Otherwise this λ₂ makes an equilibrium a fixed point.
+        if vectors.norm(x) > 0 or initial.multiplier.norm() > 0:
+            vectors.combine(self.state.own_multiplier, (-1, self.gradient), (-1, self.pulled_multiplier))
+
+    def step(self, iteration: int) -> Progress:
+        now, (shared_penalty, own_penalty) = self.state, self.sigma
+        vectors.combine(self.linear, (1, self.pulled_multiplier), (-shared_penalty, now.pulled_slack))
+        vectors.add(self.linear, (1, now.own_multiplier), (-own_penalty, self.current.strategies))
+        vectors.add(self.linear, (-now.beta, now.strategies))
+        for player in range(len(now.strategies)):
+            self._respond(player)
+        self._project()
+        kkt = self._update_multipliers()
+        self._review_beta(iteration, kkt.largest)
+        return Progress(iteration, kkt.largest, kkt, now.beta)
+
+    def point(self) -> Point:
+        return self.current
+
+    def _respond(self, player: int) -> None:
+        now, (shared_penalty, own_penalty) = self.state, self.sigma
+
+        def gradient() -> Vec:
+            self.game.pseudo_gradient(now.strategies, self.gradient)
+            self.quadratic.gram(now.strategies, self.scratch)
+            terms = self.linear[player], self.scratch[player], now.strategies[player]
+            self.gradient[player].maxpy([1, shared_penalty, own_penalty + now.beta], terms)
+            return self.gradient[player]
+
+        def descent(residual: Vec) -> Vec:
+            """The step that would be exact if the player's objective were linear."""
+            residual.copy(self.scratch[player])
+            self.direction[player].zeroEntries()
+            self.quadratic.minimise(player, now.beta, self.direction, self.scratch, math.inf)
+            return self.direction[player]
+
+        minimise_convex(now.strategies[player], gradient, descent)
+
+    def _project(self) -> None:
+        now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
+        self.game.update_slack(now.strategies, self.current.multiplier, shared_penalty, self.slack, now.pulled_slack)
+        vectors.combine(admissible, (1, now.strategies), (1 / own_penalty, now.own_multiplier))
+        for player, block in enumerate(admissible):
+            self.game.prox(player, block, 1 / own_penalty)
+
+    def _update_multipliers(self) -> KKTResidual:
+        now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
+        shared_gap, shared = self.game.update_multiplier(
+            now.strategies, self.slack, shared_penalty, self.current.multiplier, self.pulled_multiplier
+        )
+        own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, admissible)))
+        vectors.add(now.own_multiplier, (own_penalty, self.scratch))
+        self.game.pseudo_gradient(now.strategies, self.gradient)
+        dual = vectors.norm(vectors.add(self.gradient, (1, self.pulled_multiplier), (1, now.own_multiplier)))
+        own = own_complementarity(self.game, admissible, now.own_multiplier, self.scratch)
+        return KKTResidual(max(shared_gap, own_gap), dual, shared, own)
+
+    def _review_beta(self, iteration: int, residual: float) -> None:
+        now = self.state
+        now.peak = max(now.peak, residual)
+        doubled = iteration >= 8 and iteration.bit_count() == 1
+        if doubled or now.peak > 10 * now.last_peak or not self.method.patient:
+            if now.peak >= now.last_peak:
+                now.beta = 10 * now.beta if self.method.patient else now.beta + 1
+            now.last_peak, now.peak = now.peak, 0.0
