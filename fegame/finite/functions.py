@@ -35,3 +35,14 @@ class UserFunction:
         if value.shape != (self.size,) and (value.shape, self.size) != ((), 1):
             raise InputError(f"{self.name} must return an array of shape ({self.size},), not {value.shape}")
         return value.reshape(self.size)
+
+
+class UserMap(UserFunction):
+    """A proximal map or a projection, which unlike a gradient exists everywhere."""
+
+    def _checked(self, x: np.ndarray, arguments: tuple[float, ...]) -> np.ndarray:
+        value = super()._checked(x, arguments)
+        # A run that blows up is no fault of this function.
+        if not np.isfinite(value).all() and abs(x).max() < 1e100:
+            raise InputError(f"{self.name} returned NaN or infinite values")
+        return value

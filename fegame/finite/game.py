@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -19,7 +19,7 @@ from fegame.finite.shared import ConvexConstraint, SharedSet
 from fegame.game import Game
 from fegame.vectors import Profile
 
-Constraint = LinearConstraint | ConvexConstraint
+Constraint: TypeAlias = LinearConstraint | ConvexConstraint
 
 
 class FiniteGame(Game):

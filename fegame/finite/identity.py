@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fegame import vectors
-from fegame.errors import FegameError
 from fegame.finite.own import OwnTerms
 from fegame.finite.shared import SharedSet
 
@@ -23,8 +22,8 @@ def function_fingerprint(gradient: Callable[[np.ndarray], np.ndarray], own: OwnT
     """The same for the functions, from their values at probes of far-apart sizes."""
     images = [_where_defined(gradient, own.joint_prox(x, 1e-100)) for x in _interior_points(own)]
     for scale in np.outer((1, -1), np.logspace(-12, 12, 9)).ravel():
-        images.append(own.joint_prox(scale * _noise(len(own.lower)), 1.0))
-        images.append(shared.project(scale * _noise(shared.size)))
+        images.append(_where_defined(lambda x: own.joint_prox(x, 1.0), scale * _noise(len(own.lower))))
+        images.append(_where_defined(shared.project, scale * _noise(shared.size)))
     defined = [np.where(abs(image) < 1e150, image, 0) for image in images]
     return np.array([(image @ (2 + _noise(len(image))), 3 * abs(image).sum()) for image in defined])
 
@@ -40,8 +39,6 @@ def _interior_points(own: OwnTerms) -> Iterator[np.ndarray]:
 def _where_defined(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
     try:
         return function(x)
-    except FegameError:
-        raise
     except (ArithmeticError, ValueError):  # Python's own functions raise where NumPy's return NaN.
         return np.full_like(x, np.nan)
 

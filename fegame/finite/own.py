@@ -10,7 +10,7 @@ from scipy.optimize import Bounds
 
 from fegame.errors import InputError
 from fegame.finite import arrays
-from fegame.finite.functions import UserFunction
+from fegame.finite.functions import UserMap
 from fegame.finite.terms import Simplex, Term
 
 
@@ -23,8 +23,8 @@ class OwnTerms:
         if prox is not None and (not isinstance(prox, list | tuple) or len(prox) != len(blocks)):
             raise InputError(f"prox must be a list with None or a callable for each of the {len(blocks)} players")
         self.blocks = blocks
-        limits = (None, None) if bounds is None else (bounds.lb, bounds.ub)
-        self.lower, self.upper = arrays.interval("bounds", *limits, blocks[-1].stop)
+        lower, upper = (None, None) if bounds is None else (bounds.lb, bounds.ub)
+        self.lower, self.upper = arrays.interval("bounds", lower, upper, blocks[-1].stop)
         self.maps = {
             player: self._adopt(f"prox[{player}]", term, blocks[player], comm)
             for player, term in enumerate(prox or ())
@@ -53,7 +53,7 @@ class OwnTerms:
                 arrays.spread(f"the {field} of {name}", np.asarray(value), size)
             (lower, upper), separable = term.enclosure(), term.separable
         else:
-            term, lower, upper, separable = UserFunction(name, term, size, comm), -np.inf, np.inf, False
+            term, lower, upper, separable = UserMap(name, term, size, comm), -np.inf, np.inf, False
         if not (separable or size == 1) and ((self.lower[own] > lower).any() or (self.upper[own] < upper).any()):
             raise InputError(
                 f"bounds cannot be combined with {name}, because clipping its value is exact only for a separable "

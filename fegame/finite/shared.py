@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint
 from fegame import vectors
 from fegame.errors import InputError
 from fegame.finite import arrays
-from fegame.finite.functions import UserFunction
+from fegame.finite.functions import UserMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +43,14 @@ class SharedSet:
         self.size = self.matrix.shape[0]
         self.rows = dict(zip(parts, vectors.slices([matrix.shape[0] for matrix in matrices]), strict=True))
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.projections: list[tuple[slice, UserFunction]] = []
+        self.projections: list[tuple[slice, UserMap]] = []
         for name, part in parts.items():
             rows = self.rows[name]
             count = rows.stop - rows.start
             if isinstance(part, LinearConstraint):
                 self.lower[rows], self.upper[rows] = arrays.interval(f"the bounds of {name}", part.lb, part.ub, count)
             else:
-                self.projections.append((rows, UserFunction(f"{name}.projection", part.projection, count, comm)))
+                self.projections.append((rows, UserMap(f"{name}.projection", part.projection, count, comm)))
 
     def project(self, y: np.ndarray) -> np.ndarray:
         y = y.clip(self.lower, self.upper)
