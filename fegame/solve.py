@@ -14,7 +14,9 @@ from fegame.checkpointing import Schedule
 from fegame.errors import InputError, Interrupted, NotConvergedError
 from fegame.game import Game
 from fegame.methods.method import Method, Stalled
+from fegame.methods.self_tuned import SelfTuned
 from fegame.methods.sgs_apalm import SGSAPALM
+from fegame.pde.game import PDEGame
 from fegame.progress import Progress
 from fegame.result import Result, point_in, summarise
 from fegame.storage import Archive, Record
@@ -64,7 +66,7 @@ def solve(
 
 def _chosen(game: Game, method: Method | None, **overrides: Any) -> Method:
     if method is None:
-        method = SGSAPALM()
+        method = SGSAPALM() if isinstance(game, PDEGame) else SelfTuned()
     if not isinstance(method, Method):
         raise InputError(f"method must be None or a method object such as fegame.SGSAPALM(), not {method!r}")
     return dataclasses.replace(method, **{name: value for name, value in overrides.items() if value is not None})
