@@ -186,9 +186,9 @@ def _first_scales(game: Rescaled, x: Profile) -> tuple[float, float]:
     force = vectors.norm(gradient)
     checks.finite_gradient(force)
     length = max(vectors.norm(x), game._violation(x)[0])
-    distance = length or 1.0
+    distance = 1e-3 * (length or 1.0)
     vectors.fill_with_noise(other, seed=0)
     game.pseudo_gradient(vectors.combine(probe, (1, x), (distance / vectors.norm(other), other)), other)
     change = vectors.norm(vectors.add(other, (-1, gradient)))
     slope = change / distance if math.isfinite(change) else 0.0
-    return slope or force / distance or 1.0, max(force, slope * length)
+    return slope or force / (length or 1.0) or 1.0, max(force, slope * length)
