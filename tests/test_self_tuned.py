@@ -93,6 +93,12 @@ def test_a_game_without_an_equilibrium_never_converges(game):
         fegame.solve(game, max_iterations=600)
 
 
+@pytest.mark.parametrize("slope, initial", [(1e-9, None), (1e-12, None), (1e-9, 1e15)])
+def test_a_loose_tolerance_does_not_take_a_small_equilibrium_for_zero(slope, initial):
+    game = FiniteGame([2], lambda x: slope * x - [1, 2], POSITIVE, LinearConstraint([1, 1], ub=1))
+    np.testing.assert_allclose(stacked(fegame.solve(game, tol=1e-3, initial=initial)), [0, 1], rtol=0, atol=1e-2)
+
+
 def test_an_equilibrium_is_recognised_at_once():
     game = random_problem("redundant", 0).game()
     assert fegame.solve(game, initial=fegame.solve(game, tol=1e-12)).iterations == 1

@@ -19,6 +19,9 @@ from fegame.methods.subproblems import create_subproblems
 from fegame.progress import KKTResidual, Progress
 from fegame.vectors import Profile
 
+_NEGLIGIBLE = 1e-10
+"""Below this share of its largest size so far, x or λ may be zero. A looser `tol` must not widen it."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class SelfTuned(Method):
@@ -153,11 +156,13 @@ class SelfTunedRun(Run):
         length, weight = vectors.norm(now.admissible), now.multiplier.norm()
         now.largest_strategies = max(now.largest_strategies, length, vectors.norm(now.strategies))
         now.largest_multiplier = max(now.largest_multiplier, weight)
-        negligible = self.tol * now.largest_strategies or 1.0
-        strategies, multipliers = [(now.admissible, length or negligible)], [now.multiplier]
+        negligible = _NEGLIGIBLE * now.largest_strategies or 1.0
+        # Zero passes only within 1e-20 of the largest x, which may have been a wild overshoot.
+        yardstick = negligible * min(_NEGLIGIBLE / self.tol, 1)
+        strategies, multipliers = [(now.admissible, length or yardstick)], [now.multiplier]
         if 0 < length <= negligible:
-            strategies.append((self.zero.strategies, negligible))
-        if 0 < weight <= self.tol * now.largest_multiplier:
+            strategies.append((self.zero.strategies, yardstick))
+        if 0 < weight <= _NEGLIGIBLE * now.largest_multiplier:
             multipliers.append(self.zero.multiplier)
         verdicts = []
         for (x, size), multiplier in product(strategies, multipliers):
