@@ -29,7 +29,7 @@ class MoreauYosida(Method):
     penalty: float = 1
     growth: float = 10
     tol: float = 1e-9
-    max_iterations: int = 500
+    max_iterations: int = 1000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,7 +79,7 @@ class PathRun(Run):
             solved = bool(np.linalg.norm(problem.residual) <= 0.1 * np.linalg.norm(problem.force))
         if solved:
             vectors.unstack(problem.own_multiplier(x), now.own_multiplier)
-            if max(kkt.primal, float(np.linalg.norm(x - admissible))) > self.method.tol:
+            if max(kkt.primal, float(np.linalg.norm(x - admissible))) > self.method.tol or problem.is_damped():
                 now.penalty *= self.method.growth
         return Progress(iteration, kkt.largest, kkt)
 
@@ -91,10 +91,11 @@ def _first_point(game: Game, initial: Point, method: MoreauYosida) -> PathPoint:
     x = initial.strategies
     gradient, force, own_multiplier = (vectors.zeros_like(x) for _ in range(3))
     penalty = float(method.penalty)
-    if initial.multiplier.norm() > 0:
+    if vectors.norm(x) > 0 or initial.multiplier.norm() > 0:
         game.pseudo_gradient(x, gradient)
         game.apply_adjoint(initial.multiplier, force)
         vectors.combine(own_multiplier, (-1, gradient), (-1, force))
         # The breach along the path is ‖λ‖ / γ, so join the path where it is as good as the start.
-        penalty = max(penalty, initial.multiplier.norm() / max(kkt_residual(game, initial).largest, method.tol))
+        size = max(initial.multiplier.norm(), vectors.norm(own_multiplier))
+        penalty = max(penalty, min(size / max(kkt_residual(game, initial).largest, method.tol), 1e12))
     return PathPoint(vectors.copy(x), own_multiplier, penalty)

@@ -19,6 +19,7 @@ MOST_ROWS = 1000
 """The preconditioner holds at most so many breached rows of A. Nothing else is dense."""
 
 KRYLOV_STEPS = 300
+LEAST_DAMPING = 1e-8
 
 
 class PenalisedProblem:
@@ -30,7 +31,7 @@ class PenalisedProblem:
         for _ in range(3):
             image = self._curvature(probe / np.linalg.norm(probe))
             probe = image if image.any() else probe
-        self._scale = float(np.linalg.norm(image)) or 1.0  # about ‖P′‖
+        self._scale = float(np.linalg.norm(image)) or 1.0  # about the Lipschitz constant of P
 
     def linearise(self, x: np.ndarray, shift: np.ndarray, penalty: float) -> None:
         """Evaluate F at x. The other methods refer to this point."""
@@ -68,9 +69,16 @@ class PenalisedProblem:
         multiplier.scale(self.penalty)
         return self.x + length * step, same_piece
 
+    def is_damped(self) -> bool:
+        """Whether a larger γ would bring the steps closer to Newton's."""
+        return self._damping() > max(LEAST_DAMPING, self.scenarios.cost.min() / self._scale)
+
+    def _damping(self) -> float:
+        return 1e-2 / self.penalty**0.5
+
     def _newton_direction(self) -> np.ndarray:
-        # The floor keeps the Jacobian regular where controls cost nothing. It does not move the solution.
-        floor = np.maximum(1e-8 * self._scale - self.scenarios.cost, 0)
+        # Damping for controls that cost next to nothing. It fades as γ grows, and does not move the solution.
+        floor = np.maximum(max(self._damping(), LEAST_DAMPING) * self._scale - self.scenarios.cost, 0)
         diagonal = self._own_penalty * self._pinned(self.admissible(self.x)) + floor
         precondition = self._preconditioner(self.scenarios.cost + diagonal)
 
