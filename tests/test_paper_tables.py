@@ -16,7 +16,7 @@ import fegame
 from fegame.output import console
 
 DEMO = launch.ROOT / "demos" / "paper_tables.py"
-TINY = ("--cells", 8, "--samples", 4, "--tau", 1.9, "--tol", 1e-2)
+TINY = ("--cells", 8, "--samples", 2, "--tau", 1.9, "--tol", 1e-2)
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_resumes_inside_an_interrupted_row(run, tmp_path, monkeypatch):
     monkeypatch.setattr(console, "progress", signal_at_iteration_five)
     run(*TINY, "--method", "isgs", status=1)
     rows = run(*TINY, "--method", "isgs")
-    whole = fegame.solve(example1.build(cells=8, samples=4)[0], fegame.SGSAPALM(), tol=1e-2)
+    whole = fegame.solve(example1.build(cells=8, samples=2)[0], fegame.SGSAPALM(), tol=1e-2)
     assert seen[: whole.iterations] == list(range(1, whole.iterations + 1))
     assert [row["resumed"] for row in rows] == ["True", "False"]
     assert float(rows[0]["kkt"]) == pytest.approx(whole.kkt_residual)

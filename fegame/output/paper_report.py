@@ -98,6 +98,8 @@ class Report:
             axes.set(title=f"Example {row.example}, {row.cells} cells", xlabel="iteration", ylabel="KKT residual")
             axes.grid(visible=True, alpha=0.3)
             axes.label_outer()
+        # One exact finish would otherwise squash all the other curves.
+        grid[0, 0].set_ylim(bottom=max(grid[0, 0].get_ylim()[0], 1e-10))
         figure.legend(lines.values(), lines.keys(), loc="outside right center", frameon=False)
         figure.savefig(path, dpi=130)
 
