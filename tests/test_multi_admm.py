@@ -6,6 +6,7 @@ import example1
 import launch
 import numpy as np
 import pytest
+import quadrants
 from finite_games import PUBLISHED, Problem, stacked
 from scipy.optimize import brentq
 
@@ -19,6 +20,11 @@ def gradient(x):
 
 
 NONLINEAR = Problem([1, 1], gradient, (-2, 2), np.array([[1.0, 2.0]]), (-np.inf, 1.5))
+ROTATION = np.array([[1.0, 10.0], [-10.0, 1.0]])  # Undamped, a sweep multiplies the error by about 25.
+
+
+def rotating_game():
+    return fegame.FiniteGame([1, 1], lambda x: ROTATION @ x + 1)
 
 
 def nodal(result):
@@ -82,10 +88,16 @@ def test_iterates_are_gauss_seidel_minimisers_of_the_true_objectives():
 
 
 def test_beta_grows_until_a_rotating_game_converges():
-    matrix = np.array([[1.0, 10.0], [-10.0, 1.0]])  # Undamped, a sweep multiplies the error by about 25.
-    result = fegame.solve(fegame.FiniteGame([1, 1], lambda x: matrix @ x + 1), MultiADMM())
-    np.testing.assert_allclose(stacked(result), np.linalg.solve(matrix, [-1, -1]), atol=1e-5)
+    result = fegame.solve(rotating_game(), MultiADMM())
+    np.testing.assert_allclose(stacked(result), np.linalg.solve(ROTATION, [-1, -1]), atol=1e-5)
     assert result.beta >= 1
+
+
+def test_meeting_a_bound_does_not_grow_beta():
+    game = quadrants.build(cells=8, samples=4)[0]
+    result = fegame.solve(game, MultiADMM(**quadrants.PENALTIES), max_iterations=70, raise_on_failure=False)
+    assert max(entry.kkt_residual for entry in result.history) > 5 * result.history[0].kkt_residual
+    assert result.beta == quadrants.PENALTIES["beta"]
 
 
 def test_steps_back_into_the_domain_of_an_objective():
@@ -116,11 +128,11 @@ def test_matrix_free_subproblems_give_the_same_iterates(pde_game, monkeypatch):
 
 @pytest.mark.parametrize("patient", [True, False])
 def test_resumes_to_the_uninterrupted_result(patient, tmp_path):
-    game, method = PUBLISHED["A.17"].game(), MultiADMM(patient=patient, max_iterations=300)
+    game, method = rotating_game(), MultiADMM(patient=patient, max_iterations=60)
     options = {"raise_on_failure": False}
     whole = fegame.solve(game, method, **options)
     assert whole.beta > 0.1
-    for count in (5, 31, 100, 255, None):
+    for count in (2, 5, 30, None):
         resumed = fegame.solve(game, method, callback=stop_after(count), checkpoint=tmp_path / "run.h5", **options)
     assert [entry.beta for entry in resumed.history] == [entry.beta for entry in whole.history]
     np.testing.assert_allclose(stacked(resumed), stacked(whole), atol=1e-9)

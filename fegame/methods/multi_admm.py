@@ -14,6 +14,9 @@ from fegame.methods.subproblems import create_subproblems, proximal_operators
 from fegame.progress import KKTResidual, Progress
 from fegame.vectors import Profile
 
+TRANSIENT = 256
+"""For so many iterations only a blow-up counts: η_KKT jumps whenever the iterates first meet a bound."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class MultiADMM(Method):
@@ -135,8 +138,12 @@ class ADMMRun(Run):
     def _review_beta(self, iteration: int, residual: float) -> None:
         now = self.state
         now.peak = max(now.peak, residual)
-        doubled = iteration >= 8 and iteration.bit_count() == 1
-        if doubled or now.peak > 10 * now.last_peak or not self.method.patient:
-            if now.peak >= now.last_peak:
-                now.beta = 10 * now.beta if self.method.patient else now.beta + 1
-            now.last_peak, now.peak = now.peak, 0.0
+        if not self.method.patient:
+            now.beta += 1 if now.peak >= now.last_peak else 0
+        elif now.peak > 1000 * now.last_peak:
+            now.beta *= 10
+        elif iteration > TRANSIENT and iteration.bit_count() == 1:
+            now.beta *= 10 if now.peak >= now.last_peak else 1
+        elif iteration not in (1, TRANSIENT):
+            return
+        now.last_peak, now.peak = now.peak, 0.0
