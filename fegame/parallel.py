@@ -2,8 +2,8 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -30,20 +30,27 @@ def total(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray
 
 
 @contextmanager
-def shared_failure(comm: MPI.Comm) -> Iterator[None]:
-    """If the block raises on any rank, raise on all. The block itself must not communicate."""
+def summed(comm: MPI.Comm, size: int) -> Iterator[np.ndarray]:
+    """Zeros for the block to add to, and their sum over the ranks afterwards. Errors travel in the same message."""
+    sums, failure = np.zeros(size + 1), None
     if comm.size == 1:
-        yield
+        yield sums[:-1]
         return
-    failure = None
     try:
-        yield
+        yield sums[:-1]
     except BaseException as error:
         failure = error
-    first = int(total(comm, np.array([comm.size if failure is None else comm.rank]), MPI.MIN)[0])
-    if first < comm.size:
-        copy = comm.bcast(_sendable(failure) if comm.rank == first and failure is not None else None, root=first)
-        raise failure if comm.rank == first and failure is not None else copy
+    sums[-1] = failure is not None
+    if total(comm, sums)[-1]:
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+        own = failure if comm.rank == first else None
+        copy = comm.bcast(None if own is None else _sendable(own), root=first)
+        raise copy if own is None else own
+
+
+def shared_failure(comm: MPI.Comm) -> AbstractContextManager[Any]:
+    """If the block raises on any rank, raise on all. The block itself must not communicate."""
+    return summed(comm, 0)
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:

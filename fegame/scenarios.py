@@ -50,12 +50,14 @@ class Scenarios(ABC):
     comm: MPI.Comm
     count: int
     neighbours: scipy.sparse.csr_array  # which nodes share a cell
+    fill: float  # the entries for each node in a sample's triangular factor
     blocks: list[slice]  # each player's entries of x
     mass: scipy.sparse.csr_array  # close to the identity
     cost: np.ndarray
     gradient_offset: np.ndarray
     box: np.ndarray  # the lower and upper bounds of x
     sparsity: np.ndarray  # the weights of |x|
+    coupled = True  # False asks a method to leave K out
 
     @abstractmethod
     def coupling(self, x: np.ndarray) -> np.ndarray:

@@ -84,7 +84,9 @@ class Archive:
         with ExitStack() as stack:
             stack.callback(self._close)
             self._on_root("read", self._read_header)
-            if self._on_root("read", lambda: "state" in self._file):
+            if self._on_root(
+                "read", lambda: any(name.startswith("state") for name in [*self._file, *self._file.attrs])
+            ):
                 self._fill("state", state)
 
     def _write_header(self, record: Record) -> None:

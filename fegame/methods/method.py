@@ -13,6 +13,10 @@ class Stalled(Exception):
     """A run cannot get any closer. The message says why, and what to try."""
 
 
+class Unsuited(Stalled):
+    """The game turns out to be beyond this method's limits, though perhaps not beyond another's."""
+
+
 class Run(ABC):
     """A method at work on one game."""
 
@@ -41,6 +45,11 @@ class Method(ABC):
 
     @property
     def name(self) -> str:
+        return self._algorithm
+
+    @property
+    def _algorithm(self) -> str:
+        """Names the layout of a run's state in checkpoints, so renaming a method's class breaks old files."""
         return type(self).__name__
 
     @abstractmethod

@@ -28,7 +28,7 @@ class Group:
 
 
 class Ensemble:
-    """Methods are collective, except those that take a group."""
+    """Methods are collective, except those that take a group or start with `own`."""
 
     def __init__(
         self, model: Model, samples: Samples, comm: MPI.Comm, options: dict[str, Any], memory_budget: float | None
@@ -59,35 +59,33 @@ class Ensemble:
     def respond(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
         """Each group's response to x, valid until the next call. Only the given groups need be right."""
         with parallel.shared_failure(self.comm):
-            for _ in self._responding(x, groups):
-                pass
+            return self.own_responses(x, groups)
+
+    def own_responses(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+        for _ in self._responding(x, groups):
+            pass
         return self._responses
 
-    def pull_back(self, loads: np.ndarray) -> np.ndarray:
-        """Σ Bᵀ A⁻ᵀ load, over all groups."""
-        out = np.zeros(self._responded_to.size)
-        with parallel.shared_failure(self.comm):
-            for group, load in zip(self.groups, loads, strict=True):
-                if load.any():
-                    out += self.adjoint(group, load)
-        return parallel.total(self.comm, out)
+    def own_pull_back(self, loads: np.ndarray, out: np.ndarray) -> None:
+        """out += Σ Bᵀ A⁻ᵀ load, over this rank's groups."""
+        for group, load in zip(self.groups, loads, strict=True):
+            if load.any():
+                out += self.adjoint(group, load)
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
         """The linear part of the tracking terms' pseudo-gradient: one adjoint solve for each observed region."""
-        out = np.zeros(x.size)
-        with parallel.shared_failure(self.comm):
+        with parallel.summed(self.comm, x.size) as out:
             for group, response in self._responding(x) if x.any() else ():
                 for mass, entries in self.observers:
                     np.add(out, self.adjoint(group, group.weight * (mass @ response)), out=out, where=entries)
-        return parallel.total(self.comm, out)
+        return out
 
     def gram(self, x: np.ndarray) -> np.ndarray:
         """E[S*S] x, which needs no pass over the samples' arrays."""
-        out = np.zeros(x.size)
-        with parallel.shared_failure(self.comm):
+        with parallel.summed(self.comm, x.size) as out:
             for group, response in self._responding(x) if x.any() else ():
                 out += self.adjoint(group, group.weight * self.model.root_mass**2 * response)
-        return parallel.total(self.comm, out)
+        return out
 
     def tracking_costs(self, x: np.ndarray) -> np.ndarray:
         """½ E ∫ (y − target)², for each player."""

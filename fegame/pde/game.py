@@ -1,5 +1,6 @@
 """A game constrained by a random PDE, behind the game protocol."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -99,11 +100,13 @@ class PDEGame(ScenarioGame):
         vectors.unstack(own + scenarios.coupling(stacked) + scenarios.gradient_offset, out)
 
     def apply(self, x: Profile, out: Vec) -> None:
-        kernels.expand(self._ensemble.states, self._respond(x), self._by_sample(out.array_w))
+        kernels.expand(self._ensemble.states, self._ensemble.respond(vectors.stack(x)), self._by_sample(out.array_w))
 
     def apply_adjoint(self, y: Vec, out: Profile) -> None:
         kernels.collect(self._ensemble.states, self._by_sample(y.array), self._loads)
-        vectors.unstack(self._ensemble.pull_back(self._loads), out)
+        with parallel.summed(self.comm, self._scenarios.cost.size) as sums:
+            self._ensemble.own_pull_back(self._loads, sums)
+        vectors.unstack(sums, out)
 
     def project(self, y: Vec) -> None:
         kernels.project(self._ensemble.states, self._by_sample(y.array))
@@ -120,23 +123,23 @@ class PDEGame(ScenarioGame):
         vectors.unstack(self._ensemble.gram(vectors.stack(x)), out)
 
     def update_slack(self, x: Profile, multiplier: Vec, penalty: float, slack: Vec, pulled_back: Profile) -> None:
-        old, new = self._by_sample(multiplier.array), self._by_sample(slack.array)
-        kernels.update_slack(self._ensemble.states, self._respond(x), old, float(penalty), new, self._loads)
-        vectors.unstack(self._ensemble.pull_back(self._loads), pulled_back)
+        ensemble, old, new = self._ensemble, self._by_sample(multiplier.array), self._by_sample(slack.array)
+        with parallel.summed(self.comm, self._scenarios.cost.size) as sums:
+            responses = ensemble.own_responses(vectors.stack(x))
+            kernels.update_slack(ensemble.states, responses, old, float(penalty), new, self._loads)
+            ensemble.own_pull_back(self._loads, sums)
+        vectors.unstack(sums, pulled_back)
 
     def update_multiplier(
         self, x: Profile, slack: Vec, step: float, multiplier: Vec, pulled_back: Profile
     ) -> tuple[float, float]:
-        copy, dual = self._by_sample(slack.array), self._by_sample(multiplier.array)
-        squares = kernels.update_multiplier(
-            self._ensemble.states, self._respond(x), copy, float(step), dual, self._loads
-        )
-        vectors.unstack(self._ensemble.pull_back(self._loads), pulled_back)
-        infeasibility, complementarity = np.sqrt(parallel.total(self.comm, np.array(squares))).tolist()
-        return infeasibility, complementarity
-
-    def _respond(self, x: Profile) -> np.ndarray:
-        return self._ensemble.respond(vectors.stack(x))
+        ensemble, copy, dual = self._ensemble, self._by_sample(slack.array), self._by_sample(multiplier.array)
+        with parallel.summed(self.comm, self._scenarios.cost.size + 2) as sums:
+            responses = ensemble.own_responses(vectors.stack(x))
+            sums[-2:] = kernels.update_multiplier(ensemble.states, responses, copy, float(step), dual, self._loads)
+            ensemble.own_pull_back(self._loads, sums[:-2])
+        vectors.unstack(sums[:-2], pulled_back)
+        return math.sqrt(sums[-2]), math.sqrt(sums[-1])
 
     def _by_sample(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self._ensemble.states.offsets.shape)

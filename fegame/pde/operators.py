@@ -1,5 +1,6 @@
 """This rank's distinct PDE operators, and solves with them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,10 @@ class Operators:
         self.size, self.budget = pattern.shape[0], budget
         self.solves = 0
         self._dense_fill = dimension == 3 and self.size > 2500
-        self._options = options or ({"pc_type": "gamg"} if _factor_bytes(pattern, dimension) > max(budget, 1e8) else {})
+        # The growth laws of nested dissection, with constants from linear elements on a square and a cube.
+        self.fill = {1: 2.0, 2: 2.3 * math.log2(self.size), 3: 9 * self.size ** (1 / 3)}[dimension]
+        one_factor_fits = 12 * self.fill * self.size <= max(budget, 1e8)
+        self._options = options or ({} if one_factor_fits else {"pc_type": "gamg"})
 
         # The pattern is the same in every sample, so it is ordered once. Its entries number the original ones.
         self._order = _fill_reducing_order(pattern)
@@ -130,11 +134,5 @@ class Operators:
 def _fill_reducing_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
     arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
     matrix = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
-    return matrix.getOrdering("nd")[0].getIndices().astype(np.intp)
-
-
-def _factor_bytes(pattern: scipy.sparse.csr_array, dimension: int) -> float:
-    """The growth laws of nested dissection, with constants from linear elements on a square and a cube."""
-    size = pattern.shape[0]
-    entries_per_node = {1: 2, 2: 2.3 * np.log2(size), 3: 9 * size ** (1 / 3)}[dimension]
-    return 12 * size * entries_per_node
+    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return matrix.getOrdering(method)[0].getIndices().astype(np.intp)

@@ -19,6 +19,7 @@ class PDEScenarios(Scenarios):
         self.ensemble, self.model, self.comm = ensemble, ensemble.model, ensemble.comm
         controls = self.model.controls
         self.count, self.neighbours = len(ensemble.samples), self.model.dirichlet.pattern
+        self.fill = ensemble.operators.fill
         self.blocks, self.mass, self.cost = controls.blocks, controls.mass, controls.cost
         self.gradient_offset, self.sparsity = ensemble.gradient_offset, controls.sparsity
         self.box = ensemble.control_bounds * controls.root_mass
@@ -78,12 +79,12 @@ class PDEScenarios(Scenarios):
 
     def pull_rows(self, inequalities: np.ndarray, forces: np.ndarray) -> np.ndarray:
         positions, groups, nodes, factors = self._own_rows(inequalities)
-        pulled, loads = np.zeros(self.cost.size), factors * forces[positions]
-        with parallel.shared_failure(self.comm):
+        loads = factors * forces[positions]
+        with parallel.summed(self.comm, self.cost.size) as pulled:
             for group in np.unique(groups):
                 load = np.bincount(nodes[groups == group], loads[groups == group], self.model.size)
                 pulled += self.ensemble.adjoint(self.ensemble.groups[group], load)
-        return parallel.total(self.comm, pulled)
+        return pulled
 
     def families(self) -> tuple[np.ndarray, np.ndarray]:
         ensemble = self.ensemble

@@ -1,0 +1,1 @@
+"""The default solver for PDE games. docs/methods.md explains how its parts fit together."""

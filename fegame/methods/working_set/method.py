@@ -1,0 +1,68 @@
+"""The working-set method as the solver's loop sees it."""
+
+import copy
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from fegame import vectors
+from fegame.game import Game, Point
+from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.working_set.leader import Announcer, lead
+from fegame.methods.working_set.rounds import Rounds
+from fegame.progress import Progress
+from fegame.scenarios import ScenarioGame, Scenarios
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkingSet(Method):
+    """An iteration is one sweep over the samples. The tolerance is on the controls' relative error."""
+
+    tol: float = 1e-7
+    max_iterations: int = 200
+
+    @property
+    def name(self) -> str:
+        return "working set"
+
+    def _start(self, game: Game, initial: Point) -> Run:
+        return WorkingSetRun(cast(ScenarioGame, game)._scenarios, initial, self.tol)
+
+
+class WorkingSetRun(Run):
+    def __init__(self, scenarios: Scenarios, initial: Point, tol: float) -> None:
+        self.scenarios, self.reported, self.tol = scenarios, initial, tol
+        x = vectors.stack(initial.strategies)
+        names, forces = scenarios.read_multiplier(initial.multiplier, most=1000)
+        # A first-order method leaves traces of a multiplier everywhere.
+        strong = forces > 1e-6 * forces.max(initial=0)
+
+        def start() -> None:
+            self.rounds = Rounds(cast(Scenarios, Announcer(scenarios)), x, names[strong], forces[strong], tol)
+
+        lead(scenarios, start)
+
+    def step(self, iteration: int) -> Progress:
+        return Progress(iteration, *lead(self.scenarios, lambda: self.rounds.advance()))
+
+    def point(self) -> Point:
+        x, (names, forces) = lead(self.scenarios, lambda: (self.rounds.strategies(), self.rounds.multiplier()))
+        vectors.unstack(x, self.reported.strategies)
+        self.scenarios.write_multiplier(names, forces, self.reported.multiplier)
+        return self.reported
+
+    def finish(self) -> bool:
+        """Run without the solver's loop. Returns whether that converged."""
+        with suppress(Stalled):
+            return any(self.step(k).error <= self.tol for k in range(1, WorkingSet.max_iterations + 1))
+        return False
+
+
+def require_feasible(game: ScenarioGame) -> None:
+    """Raise `InfeasibleError` if no control satisfies the state bounds, by looking for the smallest one that does."""
+    nearest = copy.copy(game._scenarios)
+    nearest.gradient_offset = nearest.sparsity = np.zeros(nearest.cost.size)
+    nearest.cost, nearest.coupled = np.where(nearest.cost > 0, nearest.cost, 1), False
+    WorkingSetRun(nearest, game._origin(), tol=1e-5).finish()
