@@ -39,7 +39,7 @@ class Operators:
         # The growth laws of nested dissection, with constants from linear elements on a square and a cube.
         self.fill = {1: 2.0, 2: 2.3 * math.log2(self.size), 3: 9 * self.size ** (1 / 3)}[dimension]
         one_factor_fits = 12 * self.fill * self.size <= max(budget, 1e8)
-        self._options = options or ({} if one_factor_fits else {"pc_type": "gamg"})
+        self.options = options or ({} if one_factor_fits else {"pc_type": "gamg"})
 
         # The pattern is the same in every sample, so it is ordered once. Its entries number the original ones.
         self._order = _fill_reducing_order(pattern)
@@ -74,10 +74,9 @@ class Operators:
         candidates.append(operator)
         return operator, 1 / largest
 
-    def forget(self) -> None:
-        """Drop all operators, for callers that stream samples. The last one in use is still recognised."""
-        last = self._spare and self._spare[0]
-        self._by_signature = {key: [last] for key, found in self._by_signature.items() if last and last in found}
+    def keep_only(self, operator: Operator) -> None:
+        """Forget the other operators, for callers that stream samples."""
+        self._by_signature = {key: [operator] for key, found in self._by_signature.items() if operator in found}
 
     def solve(self, operator: Operator, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         self._rhs.array_w[:] = rhs[self._order]
@@ -87,7 +86,7 @@ class Operators:
             with naming_sample(operator.first_sample):
                 if isinstance(error, InputError):
                     raise
-                raise InputError(f"PETSc failed with petsc_options={self._options}: {error}") from error
+                raise InputError(f"PETSc failed with petsc_options={self.options}: {error}") from error
         self.solves += 1
         return self._solution.array_r[self._inverse_order]
 
@@ -107,7 +106,7 @@ class Operators:
         arrays = self._indptr, self._indices, operator.entries
         matrix = PETSc.Mat().createAIJWithArrays((self.size, self.size), arrays, comm=PETSc.COMM_SELF)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.symmetric)
-        solver = LinearSolver(matrix, symmetric=operator.symmetric, dense_fill=self._dense_fill, options=self._options)
+        solver = LinearSolver(matrix, symmetric=operator.symmetric, dense_fill=self._dense_fill, options=self.options)
         if solver.bytes <= self.budget:
             self.budget -= solver.bytes
             operator.solver = solver
