@@ -16,6 +16,8 @@ except ImportError as error:
 
 from fegame import prox
 from fegame import runtime as _runtime
+from fegame.certificates.validation import validate
+from fegame.certificates.verification import verify
 from fegame.errors import FegameError, InfeasibleError, InputError, NotConvergedError
 from fegame.finite.game import FiniteGame
 from fegame.finite.shared import ConvexConstraint
@@ -55,6 +57,8 @@ __all__ = [
     "read_mesh",
     "read_table",
     "solve",
+    "validate",
+    "verify",
 ]
 
 _runtime.abort_on_uncaught_errors()

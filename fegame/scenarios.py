@@ -57,6 +57,7 @@ class Scenarios(ABC):
     gradient_offset: np.ndarray
     box: np.ndarray  # the lower and upper bounds of x
     sparsity: np.ndarray  # the weights of |x|
+    margin = 0.0  # widens the state bounds
     coupled = True  # False asks a method to leave K out
 
     @abstractmethod

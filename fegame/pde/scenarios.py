@@ -39,9 +39,9 @@ class PDEScenarios(Scenarios):
         breach_norm, state_norm, effect_norm = np.sqrt(parallel.total(self.comm, np.array(squares))).tolist()
         root_volume = float(np.linalg.norm(self.model.root_mass))
         return Survey(
-            worst=worst,
+            worst=worst - self.margin,
             culprit=parallel.total(self.comm, culprit, MPI.MIN),
-            peaks=parallel.total(self.comm, peaks, MPI.MAX),
+            peaks=parallel.total(self.comm, peaks, MPI.MAX) - self.margin,
             breach_norm=breach_norm,
             state_size=state_norm / root_volume,
             effect_size=effect_norm / root_volume,
@@ -69,7 +69,7 @@ class PDEScenarios(Scenarios):
         sides, nodes, limits = sides[positions], nodes[positions], np.zeros(inequalities.size)
         bounds = states.bounds[local % max(len(states.bounds), 1), sides, nodes]
         limits[positions] = (2 * sides - 1) * (bounds - states.offsets[local, nodes])
-        return parallel.total(self.comm, limits)
+        return parallel.total(self.comm, limits) + self.margin
 
     def apply_rows(self, inequalities: np.ndarray, x: np.ndarray) -> np.ndarray:
         positions, groups, nodes, factors = self._own_rows(inequalities)

@@ -77,7 +77,7 @@ class Rounds:
             if not grown and error <= tolerance:
                 break
             # While rows are missing, accuracy beyond their breach is wasted.
-            wanted = max(tolerance, grown * min(0.1 * problem.breach(survey.worst.max()), 1))
+            wanted = max(tolerance, min(0.1 * problem.breach(survey.worst.max()), 1)) if grown else tolerance
             system = NewtonSystem(self._jacobian, self.model, self.rows)
             solution = InteriorPoint(problem, self.rows, system, self.x, gradient).solve(wanted)
             self.x, gradient, self.rows.forces, error = solution.x, solution.gradient, solution.forces, solution.error

@@ -1,0 +1,82 @@
+"""How an equilibrium fares on samples that it was not computed for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from fegame import parallel, runtime, vectors
+from fegame.certificates.arguments import checked_point
+from fegame.errors import InputError
+from fegame.game import VIOLATION_THRESHOLD
+from fegame.pde import identity
+from fegame.pde.game import PDEGame
+from fegame.pde.samples import Samples
+from fegame.pde.streaming import SolvedSample, stream
+from fegame.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    samples: int
+    objectives: np.ndarray
+    standard_errors: np.ndarray
+    violation_probability: float
+    violation_interval: tuple[float, float] | None
+    """The exact (Clopper–Pearson) 95% interval; None if the samples' weights differ, for then no count is binomial."""
+    max_violation: float
+
+    def __repr__(self) -> str:
+        estimates = zip(self.objectives, self.standard_errors, strict=True)
+        interval = self.violation_interval
+        return (
+            f"Validation on {self.samples:,} fresh samples\n"
+            f"  objectives             {', '.join(f'{mean:.6g} ± {error:.1e}' for mean, error in estimates)}\n"
+            f"  violation probability  {self.violation_probability:.3%}"
+            + ("" if interval is None else f" (95% interval {interval[0]:.3%} to {interval[1]:.3%})")
+            + f"\n  max violation          {self.max_violation:.1e}"
+        )
+
+
+def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
+    """Estimate the objectives and the probability of a breach from fresh samples of the game's random inputs.
+
+    Collective. Each rank solves its share one sample at a time, so the count is not limited by memory.
+    """
+    if not isinstance(game, PDEGame):
+        raise InputError(f"game must be a PDEGame to be validated on samples, not a {type(game).__name__}")
+    x, model = vectors.stack(checked_point(game, result).strategies), game._model
+    with parallel.shared_failure(game.comm):
+        if not isinstance(samples, Samples) or len(samples) < 2:
+            raise InputError("samples must be a fegame.Samples with at least 2 samples")
+        if set(map(id, samples._inputs)) != set(map(id, model.random_inputs)):
+            raise InputError("samples must give values for the same Constants and Functions as the game's own samples")
+    identity.require_same_on_all_ranks(model, samples, game.comm)
+
+    own = parallel.share(len(samples), game.comm)
+    table = np.empty((len(own), 1 + len(model.players)))
+
+    def visit(sample: SolvedSample) -> None:
+        costs = model.tracking_costs(sample.state[None], sample.system.target_loads, sample.system.target_norms)
+        table[sample.index - own.start] = sample.breach.max(), *costs[0]
+
+    with runtime.one_blas_thread():
+        stream(game._ensemble, samples, x, visit)
+        threshold = VIOLATION_THRESHOLD * game._scenarios.survey(x).state_size
+    everyones = np.concatenate(game.comm.allgather(table))
+    peaks, costs, weights, count = everyones[:, 0], everyones[:, 1:], samples.weights, len(samples)
+    means, breaching = weights @ costs, peaks > threshold
+    return Validation(
+        samples=count,
+        objectives=means + model.controls.expenses(x),
+        standard_errors=np.sqrt(weights**2 @ (costs - means) ** 2 * count / (count - 1)),
+        violation_probability=float(weights[breaching].sum()),
+        violation_interval=_clopper_pearson(int(breaching.sum()), count) if np.ptp(weights) == 0 else None,
+        max_violation=max(float(peaks.max()), 0.0),
+    )
+
+
+def _clopper_pearson(events: int, trials: int) -> tuple[float, float]:
+    lower = scipy.special.betaincinv(events, trials - events + 1, 0.025) if events > 0 else 0
+    upper = scipy.special.betaincinv(events + 1, trials - events, 0.975) if events < trials else 1
+    return float(lower), float(upper)

@@ -1,0 +1,73 @@
+"""Is this result an equilibrium?"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from fegame import checks, runtime
+from fegame.certificates import any_game, pde_game
+from fegame.certificates.arguments import checked_point
+from fegame.certificates.findings import Findings
+from fegame.game import Game
+from fegame.pde.game import PDEGame
+from fegame.progress import KKTResidual
+from fegame.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """True in a test exactly when the result passed."""
+
+    passed: bool
+    error: float
+    """The largest of the KKT residuals, each relative to its natural size, so free of units."""
+    kkt: KKTResidual
+    max_violation: float
+    gains: np.ndarray
+    """How much each player would lower its objective by a best response; NaN where none was found."""
+    monotonicity: float
+    """The least ⟨P(x) − P(x′), x − x′⟩ / ‖x − x′‖² found. The true modulus is no larger."""
+    monotone: bool
+
+    @property
+    def kkt_residual(self) -> float:
+        return self.kkt.largest
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return (
+            f"Verification: {'an equilibrium' if self.passed else 'NOT AN EQUILIBRIUM'}\n"
+            f"  relative error       {self.error:.1e}\n"
+            f"  KKT residual         {self.kkt_residual:.1e}\n"
+            f"  max violation        {self.max_violation:.1e}\n"
+            f"  best-response gains  {', '.join(f'{gain:.1e}' for gain in self.gains)}\n"
+            f"  monotonicity         {self.monotonicity:.3g}{'' if self.monotone else ' (NOT MONOTONE)'}"
+        )
+
+
+def verify(game: Game, result: Result, *, tol: float = 1e-5) -> Verification:
+    """Check a result from its strategies and multiplier alone. Collective.
+
+    It passes if its relative error is at most `tol` and no player gains more than `tol` of what is at stake for it.
+    A game that is not monotone gets a `RuntimeWarning`: it may have other equilibria.
+    """
+    tol = checks.number("tol", tol, above=0)
+    point = checked_point(game, result)
+    with runtime.one_blas_thread():
+        found: Findings = pde_game.examine(game, point) if isinstance(game, PDEGame) else any_game.examine(game, point)
+    monotone = bool(found.monotonicity >= -found.monotonicity_noise)
+    if not monotone:
+        message = f"the game is not monotone (modulus {found.monotonicity:.2g}), so it may have other equilibria"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Verification(
+        passed=bool(found.error <= tol and not (found.gains > tol * found.stakes).any()),
+        error=found.error,
+        kkt=found.kkt,
+        max_violation=found.max_violation,
+        gains=found.gains,
+        monotonicity=found.monotonicity,
+        monotone=monotone,
+    )
