@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from fegame import runtime, storage
 from fegame.game import Game, Point
 from fegame.progress import Progress
 from fegame.storage import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,18 @@ class Result:
     def save(self, path: str | PathLike[str]) -> None:
         """Write an HDF5 file for `fegame.load`, or to be resumed as a checkpoint."""
         storage.Archive(path, self._game).write(self._record)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the controls and the state's statistics for ParaView: NAME.xdmf, and its arrays in NAME.xdmf.h5."""
+        from fegame.output.export import export  # The output package builds on this module.
+
+        export(self, path)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the controls and the states of a game in 1D or 2D. Rank 0 saves the figure if given a path."""
+        from fegame.output.plot import plot
+
+        return plot(self, path)
 
     def __repr__(self) -> str:
         ending = "converged" if self.converged else f"NOT CONVERGED ({self.status})"
