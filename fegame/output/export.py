@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from dolfinx import fem
 
-from fegame import checks, runtime, vectors
+from fegame import checks, runtime
 from fegame.errors import InputError
 from fegame.output.files import write_on_root
 from fegame.output.subcells import subcells
@@ -39,7 +39,7 @@ def export(result: Result, path: str | PathLike[str]) -> None:
         raise InputError(f"path must end in .xdmf, not {file.name!r}")
     x = result._record.point.strategies
     with runtime.one_blas_thread():
-        statistics = state_statistics(game._scenarios, vectors.stack(x))
+        statistics = state_statistics(game, x)
     fields = {control.name: control.x.array for control in game._export_strategies(x)} | {
         "state_mean": statistics.mean,
         "state_std": statistics.std,

@@ -1,11 +1,14 @@
 """The figure in 2D: the controls on their regions, the state's mean and spread, and where its bounds bind."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 from fegame.output.panels import Control, controls_of, finite, grid
 from fegame.output.subcells import subcells
@@ -13,6 +16,8 @@ from fegame.pde.game import PDEGame
 from fegame.pde.model import Model
 from fegame.pde.statistics import Statistics
 from fegame.vectors import Profile
+
+_BACKGROUND = ListedColormap(["0.92"])
 
 
 def draw(game: PDEGame, x: Profile, statistics: Statistics) -> Figure:
@@ -45,17 +50,14 @@ class _Plane:
         colours = ScalarMappable(Normalize(*_span(values)), colormap)
         self.frame(axes, title, colours)
         self.fill(axes, self.triangles, values, colours)
+        # A bound may hold on the boundary alone, where it fills no triangle.
+        bare = np.isfinite(values)
+        bare[self.triangles[bare[self.triangles].all(axis=2)]] = False
+        if (edges := self.boundary[bare[self.boundary].all(axis=1)]).size:
+            self.band(axes, edges, values, colours)
 
     def frame(self, axes: Axes, title: str, colours: ScalarMappable) -> None:
-        axes.tripcolor(
-            *self.points.T,
-            np.zeros(len(self.points)),
-            triangles=np.concatenate(self.triangles),
-            cmap="gray",
-            vmin=-0.92,
-            vmax=0.08,
-            rasterized=True,
-        )
+        self.fill(axes, self.triangles, np.zeros(len(self.points)), ScalarMappable(cmap=_BACKGROUND))
         self.trace(axes, self.boundary)
         axes.set(title=title, aspect="equal", frame_on=False)
         axes.margins(0.02)
@@ -66,15 +68,17 @@ class _Plane:
     def fill(self, axes: Axes, triangles: np.ndarray, values: np.ndarray, colours: ScalarMappable) -> None:
         values, triangles = finite(values), triangles.reshape(-1, 3)
         if (known := triangles[np.isfinite(values[triangles]).all(axis=1)]).size:
+            style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
             axes.tripcolor(
-                *self.points.T,
-                values,
-                triangles=known,
-                shading="gouraud",
-                cmap=colours.cmap,
-                norm=colours.norm,
-                rasterized=True,
+                Triangulation(self.points[:, 0], self.points[:, 1], known), values, shading="gouraud", **style
             )
+
+    def band(self, axes: Axes, edges: np.ndarray, values: np.ndarray, colours: ScalarMappable) -> None:
+        """Values on boundary edges, in a dark casing that keeps pale colours visible."""
+        shades = colours.to_rgba(finite(values)[edges].mean(axis=1)).tolist()
+        for width, colour in ((7, "0.2"), (5.6, shades)):
+            lines = LineCollection(list(self.points[edges]), linewidths=width, colors=colour, capstyle="round")
+            axes.add_collection(lines).set_clip_on(False)
 
     def trace(self, axes: Axes, edges: np.ndarray) -> None:
         axes.add_collection(LineCollection(list(self.points[edges]), colors="0.2", linewidths=0.7))
@@ -106,9 +110,7 @@ def _draw_controls(axes: Axes, plane: _Plane, controls: list[Control]) -> None:
         if control.on_boundary:
             # Two nodes share an entry of the region's mass matrix if one of its facets joins them.
             edges = plane.boundary[plane.model._mass(control.region)[tuple(plane.boundary.T)] != 0]
-            band = LineCollection(list(plane.points[edges]), linewidths=6, capstyle="round", clip_on=False, zorder=3)
-            band.set_color(colours.to_rgba(finite(control.values)[edges].mean(axis=1)))
-            axes.add_collection(band)
+            plane.band(axes, edges, control.values, colours)
         else:
             plane.fill(axes, plane.triangles[control.entities], control.values, colours)
             plane.trace(axes, _outline(plane.triangles[control.entities]))
@@ -131,7 +133,7 @@ def _draw_margin(axes: Axes, plane: _Plane, statistics: Statistics) -> None:
     marks = [(lower, "v", "tab:blue", "lower bound binds"), (upper, "^", "tab:red", "upper bound binds")]
     for nodes, marker, colour, label in [*marks, (violated, "x", "black", "breached")]:
         if nodes.any():
-            axes.scatter(*plane.points[nodes].T, s=14, marker=marker, c=colour, linewidths=0.6, label=label, zorder=3)
+            axes.plot(*plane.points[nodes].T, marker, color=colour, markersize=3.5, markeredgewidth=0.6, label=label)
     if (lower | upper | violated).any():
         axes.legend(
             loc="upper center",

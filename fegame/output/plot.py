@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from fegame import checks, runtime, vectors
+from fegame import checks, runtime
 from fegame.errors import InputError
 from fegame.game import Game
 from fegame.output import curves, maps
@@ -28,7 +28,7 @@ def plot(result: Result, path: str | PathLike[str] | None) -> Figure:
         raise InputError('plot draws intervals and plane meshes; open result.export("fields.xdmf") in ParaView instead')
     x = result._record.point.strategies
     with runtime.one_blas_thread():
-        statistics = state_statistics(game._scenarios, vectors.stack(x))
+        statistics = state_statistics(game, x)
         figure = (curves if game._model.space.mesh.topology.dim == 1 else maps).draw(game, x, statistics)
     if not result.converged:
         warning = f"NOT CONVERGED ({result.status}): {result.method}, KKT residual {result.kkt_residual:.1e}"

@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fegame import parallel
+from fegame import parallel, vectors
 from fegame.game import VIOLATION_THRESHOLD
 from fegame.pde.ensemble import Ensemble
-from fegame.pde.scenarios import PDEScenarios
+from fegame.pde.game import PDEGame
 from fegame.scenarios import Survey
+from fegame.vectors import Profile
 
 BINDING_THRESHOLD = 1e-4
 """A bound binds where the state is closer to it than this share of the states' size. Not every method ends on it."""
@@ -33,10 +34,10 @@ class Statistics:
     survey: Survey
 
 
-def state_statistics(scenarios: PDEScenarios, x: np.ndarray) -> Statistics:
-    """For the stacked controls x. Collective."""
-    ensemble, comm, size = scenarios.ensemble, scenarios.comm, scenarios.model.size
-    survey, responses = scenarios.survey(x), ensemble.respond(x)
+def state_statistics(game: PDEGame, x: Profile) -> Statistics:
+    """Collective."""
+    ensemble, comm, size = game._ensemble, game.comm, game._model.size
+    survey, responses = game._scenarios.survey(vectors.stack(x)), ensemble.respond(vectors.stack(x))
     binding_gap = BINDING_THRESHOLD * survey.state_size
     mean, variance, violated, binding = np.zeros((4, size))
     lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
