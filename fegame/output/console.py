@@ -2,15 +2,17 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
+import numpy as np
 from rich.console import Console
 
 from fegame.progress import Progress
 from fegame.result import Result
+from fegame.scenarios import ScenarioGame
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -25,11 +27,16 @@ def progress(label: str, *, quiet: bool) -> Iterator[Callable[[Progress], None] 
         yield None
     elif MPI.COMM_WORLD.rank != 0:
         yield lambda entry: None
-    elif (console := Console()).is_terminal:
-        with console.status(label) as status:
+    elif _on_terminal():
+        with Console().status(label) as status:
             yield _throttled(label, status.update, first_pause=0.1, growth=1)
     else:
         yield _throttled(label, say, first_pause=1, growth=1.3)
+
+
+def _on_terminal() -> bool:
+    """Open MPI makes every rank's stdout a terminal, even when the job's goes to a file. It leaves stderr a pipe."""
+    return sys.stdout.isatty() and sys.stderr.isatty() and Console().is_interactive
 
 
 def _throttled(
@@ -48,9 +55,11 @@ def _throttled(
 
 def result_table(runs: Sequence[tuple[Result, float]]) -> str:
     """One row for each result and its seconds, with the columns of the paper's tables."""
-    objectives = runs[0][0].objectives
+    objectives, has_samples = runs[0][0].objectives, isinstance(runs[0][0]._game, ScenarioGame)
     players = [f"J{i + 1}" for i in range(0 if objectives is None else len(objectives))]
-    rows = [["method", "iterations", "seconds", *players, "P_vio", "violation", "KKT", "beta", "status"]]
+    rows = [
+        ["method", "iterations", "seconds", *players, *["P_vio"] * has_samples, "violation", "KKT", "beta", "status"]
+    ]
     for result, seconds in runs:
         rows.append(
             [
@@ -58,7 +67,7 @@ def result_table(runs: Sequence[tuple[Result, float]]) -> str:
                 str(result.iterations),
                 f"{seconds:.2f}",
                 *(f"{value:.6g}" for value in ([] if result.objectives is None else result.objectives)),
-                f"{result.violation_probability:.2%}",
+                *[f"{result.violation_probability:.2%}"] * has_samples,
                 f"{result.max_violation:.1e}",
                 f"{result.kkt_residual:.1e}",
                 "-" if result.beta is None else f"{result.beta:.4g}",
@@ -66,6 +75,12 @@ def result_table(runs: Sequence[tuple[Result, float]]) -> str:
             ]
         )
     return aligned(rows)
+
+
+def arrays(named: Mapping[str, np.ndarray]) -> str:
+    """One line for each array. A long one is cut short."""
+    with np.printoptions(formatter={"float_kind": "{:.6g}".format}, threshold=8, linewidth=120):
+        return aligned([[name, str(array)] for name, array in named.items()])
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -2,30 +2,34 @@
 
 import argparse
 import inspect
-import json
-import math
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 
 from fegame import parallel
+from fegame.certificates.validation import validate
 from fegame.errors import FegameError, InfeasibleError, InputError, Interrupted, NotConvergedError
 from fegame.game import Game
 from fegame.inputs.tables import read_table
 from fegame.output import console
+from fegame.output.export import arrays_file
 from fegame.output.flags import method_named, parse_flags
+from fegame.output.plot import can_plot
+from fegame.output.summary import Summary
+from fegame.pde.game import PDEGame
 from fegame.result import Result
 from fegame.solve import solve
 
 Build = Callable[..., tuple[Game, Any]]
 """Takes any of `cells`, `samples`, `seed` and `table`. Returns the game, and `draw(count, seed)` for fresh samples."""
 
-_RESULT_FIELDS = ("converged", "status", "iterations", "kkt_residual", "max_violation", "violation_probability")
+_SUMMARY, _FIGURE, _FIELDS = Path("summary.json"), Path("figure.png"), Path("fields.xdmf")
 
 
 def run_demo(
@@ -40,7 +44,7 @@ def run_demo(
 
     def main() -> bool:
         flags = parse_flags(build, description, takes_table=bool(columns))
-        prepare_folder(flags.output)
+        prepare_folder(flags.output, stale=[_SUMMARY, _FIGURE, _FIELDS, arrays_file(_FIELDS)])
         return _Demo(build, flags, columns, penalties or {}).run(None if flags.method else also_run)
 
     exit_with_status(main)
@@ -55,13 +59,15 @@ def exit_with_status(main: Callable[[], bool]) -> NoReturn:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def prepare_folder(folder: Path) -> None:
-    """Find out before the solve whether its results can be written."""
+def prepare_folder(folder: Path, stale: Sequence[Path] = ()) -> None:
+    """Find out before the solve whether its results can be written, and remove files that could pass for them."""
 
     def try_writing() -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            for name in stale:
+                (folder / name).unlink(missing_ok=True)
         except OSError as error:
             raise InputError(f"the --output folder {folder} cannot be written: {error.strerror}") from None
 
@@ -77,6 +83,7 @@ class _Demo:
         if columns and flags.samples_file is not None:
             arguments["table"] = read_table(flags.samples_file, columns)
             flags.samples = len(arguments["table"])
+        self.summary = Summary(flags.output / _SUMMARY, flags)
         started = time.perf_counter()
         self.game, self.draw = build(**arguments)
         self.build_seconds = time.perf_counter() - started
@@ -88,17 +95,25 @@ class _Demo:
         try:
             runs = [self._solve(flags.method or "auto", flags.checkpoint)]
         except InfeasibleError as error:
-            self._write_summary({"converged": False, "status": "infeasible", "message": str(error)})
+            self.summary.add(converged=False, status="infeasible", message=str(error))
             raise
         result, seconds = runs[0]
-        summary = _summary(result) | {"seconds": seconds}
-        self._write_summary(summary)
-        if companion and result.status != "interrupted":
+        self.summary.add_result(result, seconds)
+        # A signal from a batch system leaves little time, and the checkpoint has it all.
+        interrupted = result.status == "interrupted"
+        if not interrupted:
+            self._save_fields(result)
+        if companion and not interrupted:
             path = flags.checkpoint and flags.checkpoint.with_stem(f"{flags.checkpoint.stem}-{companion}")
             runs.append(self._solve(companion, path))
+            interrupted = runs[-1][0].status == "interrupted"
         self._say(console.result_table(runs))
+        if not isinstance(self.game, PDEGame):
+            self._report_arrays(result)
+        if flags.validate and not interrupted and result.status != "diverged":
+            self._validate(result)
         self._say(f"Results are in {flags.output}")
-        return result.converged and runs[-1][0].status != "interrupted"
+        return result.converged and not interrupted
 
     def _solve(self, name: str, checkpoint: Path | None) -> tuple[Result, float]:
         flags, started = self.flags, time.perf_counter()
@@ -117,30 +132,24 @@ class _Demo:
             result = error.result
         return result, self.build_seconds + time.perf_counter() - started
 
-    def _write_summary(self, outcome: dict[str, Any]) -> None:
-        settings = {name: value for name, value in vars(self.flags).items() if name not in ("output", "quiet")}
-        summary = settings | {"method": self.flags.method or "auto", "ranks": MPI.COMM_WORLD.size} | outcome
-        text = json.dumps(_plain(summary), indent=2) + "\n"
-        parallel.on_root(MPI.COMM_WORLD, lambda: (self.flags.output / "summary.json").write_text(text))
+    def _save_fields(self, result: Result) -> None:
+        if isinstance(self.game, PDEGame):
+            result.export(self.flags.output / _FIELDS)
+        if can_plot(self.game):
+            result.plot(self.flags.output / _FIGURE)
+
+    def _report_arrays(self, result: Result) -> None:
+        multiplier = result.multiplier()
+        self.summary.add(strategies=result.strategies, multiplier=multiplier)
+        strategies = {f"strategy {i + 1}": strategy for i, strategy in enumerate(result.strategies)}
+        self._say(console.arrays(strategies | {"multiplier": multiplier}))
+
+    def _validate(self, result: Result) -> None:
+        assert isinstance(self.game, PDEGame)
+        validation = validate(self.game, result, self.draw(self.flags.validate, self.flags.seed + 1))
+        self.summary.add(validation=asdict(validation))
+        self._say(repr(validation))
 
     def _say(self, text: str) -> None:
         if not self.flags.quiet:
             console.say(text)
-
-
-def _summary(result: Result) -> dict[str, Any]:
-    summary = {"solver": result.method} | {name: getattr(result, name) for name in _RESULT_FIELDS}
-    summary |= {"pde_solves": result.pde_solves, "objectives": result.objectives}
-    return summary if result.beta is None else summary | {"beta": result.beta}
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN, arrays or paths."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {name: _plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value

@@ -49,7 +49,7 @@ def parse_flags(build: Callable[..., Any], description: str | None, *, takes_tab
     parser.add_argument("--tol", type=float, help="replaces the method's tolerance")
     parser.add_argument("--max-iterations", type=int, help="replaces the method's limit")
     parser.add_argument("--checkpoint", type=Path, metavar="PATH", help="keep a checkpoint there, and resume from it")
-    parser.add_argument("--validate", type=int, metavar="N", help="test the equilibrium on N fresh samples")
+    parser.add_argument("--validate", type=int, metavar="N", help="test the controls on N fresh samples of the model")
     default_output = Path("results", Path(sys.argv[0]).stem)
     parser.add_argument("--output", type=Path, default=default_output, metavar="DIR", help="(%(default)s)")
     parser.add_argument("--quiet", action="store_true", help="print nothing but errors")
