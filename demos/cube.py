@@ -10,7 +10,7 @@ import fegame
 from fegame.output.demo import run_demo
 
 # The paper's penalties suit states and controls of size 1. Here the states are small and the controls large.
-PENALTIES = {"sigma": (10, 1e-3), "beta": 0.01}
+PENALTIES = {"sigma": (10, 1e-3), "beta": 1e-3}
 
 
 def storey(level):
