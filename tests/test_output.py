@@ -13,7 +13,7 @@ import river_basin
 import ufl
 from dolfinx import fem
 from matplotlib.collections import LineCollection, TriMesh
-from output_games import CAPS, assert_exported, heated, read_arrays, unfinished, unit_mesh
+from output_games import CAPS, assert_exported, expected_fields, heated, read_arrays, unfinished, unit_mesh
 
 import fegame
 from fegame.output.subcells import subcells
@@ -155,7 +155,9 @@ def test_the_figure_in_2d_shows_regions_and_where_the_cap_binds(square):
     assert max(path.vertices[:, 0].max() for path in control.get_paths()) == pytest.approx(0.5)
     assert len([each for each in edge.collections if isinstance(each, LineCollection)][-1].get_segments()) == 14
     states = np.array([square.state(m).x.array for m in range(5)])
-    assert spread.collections[-1].get_clim()[1] < np.ptp(states, axis=0).max()
+    # The load shifts each state by a constant, so the spread is constant too.
+    std = expected_fields(square)["state_std"].mean()
+    assert spread.collections[-1].get_clim() == pytest.approx((0.9 * std, 1.1 * std))
     points = square.strategies[0].function_space.tabulate_dof_coordinates()[:, :2]
     binding = np.isclose(states, CAPS[:, None]).any(axis=0)
     np.testing.assert_array_equal(lines_of(margin, "upper bound binds")[0], points[binding])
@@ -187,7 +189,7 @@ def test_output_is_collective_even_with_more_ranks_than_samples(tmp_path):
         from mpi4py import MPI
         from pathlib import Path
         import pytest, fegame
-        from output_games import assert_exported, heated, unfinished, unit_mesh
+        from output_games import assert_exported, expected_fields, heated, unfinished, unit_mesh
 
         rank = MPI.COMM_WORLD.rank
         for count in (1, 5):

@@ -49,12 +49,12 @@ class _Plane:
     def show(self, axes: Axes, title: str, values: np.ndarray, colormap: str) -> None:
         colours = ScalarMappable(Normalize(*_span(values)), colormap)
         self.frame(axes, title, colours)
-        self.fill(axes, self.triangles, values, colours)
-        # A bound may hold on the boundary alone, where it fills no triangle.
-        bare = np.isfinite(values)
-        bare[self.triangles[bare[self.triangles].all(axis=2)]] = False
-        if (edges := self.boundary[bare[self.boundary].all(axis=1)]).size:
-            self.band(axes, edges, values, colours)
+        known = np.isfinite(values)
+        # A bound may hold on the boundary alone.
+        if not known.all() and np.isin(np.flatnonzero(known), self.boundary).all():
+            self.band(axes, self.boundary[known[self.boundary].all(axis=1)], values, colours)
+        else:
+            self.fill(axes, self.triangles, values, colours)
 
     def frame(self, axes: Axes, title: str, colours: ScalarMappable) -> None:
         self.fill(axes, self.triangles, np.zeros(len(self.points)), ScalarMappable(cmap=_BACKGROUND))
@@ -155,5 +155,8 @@ def _outline(triangles: np.ndarray) -> np.ndarray:
 
 
 def _span(values: np.ndarray) -> tuple[float, float]:
+    """The limits of a colour scale, which does not magnify the rounding errors of a constant."""
     known = values[np.isfinite(finite(values))]
-    return (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    padding = 0 if high - low > 1e-9 * abs(high) else 0.1 * abs(high) or 1
+    return low - padding, high + padding
