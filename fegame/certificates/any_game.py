@@ -82,7 +82,7 @@ def _gain(response: _Response, multiplier: Vec) -> float:
     method = SelfTuned(tol=1e-8)
     run = method._start(response, Point([response.start.copy()], multiplier.copy()))
     with suppress(Stalled):
-        if any(run.step(iteration).error <= method.tol for iteration in range(1, 2001)):
+        if any(run.step(iteration).error <= method.tol for iteration in range(1, 1001)):
             return max(_descent(response, run.point().strategies), 0.0)
     return math.nan
 

@@ -27,7 +27,7 @@ class Verification:
     gains: np.ndarray
     """How much each player would lower its objective by a best response; NaN where none was found."""
     monotonicity: float
-    """The least ⟨P(x) − P(x′), x − x′⟩ / ‖x − x′‖² found. The true modulus is no larger."""
+    """The least ⟨P(x) − P(y), x − y⟩ / ‖x − y‖² found. The true modulus is no larger."""
     monotone: bool
 
     @property

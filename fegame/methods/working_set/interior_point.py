@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fegame.methods.working_set.conflict import refuse_if_conflicting
 from fegame.methods.working_set.newton_system import NewtonSystem
 from fegame.methods.working_set.own_terms import OwnTerms
 from fegame.methods.working_set.problem import Problem
 from fegame.methods.working_set.rows import Rows
 
 MAX_STEPS = 100
-MAX_RESTARTS = 10
+MAX_RESTARTS = 4
 
 
 @dataclass
@@ -41,7 +42,7 @@ class InteriorPoint:
         self.x, self.gradient = x.copy(), gradient.copy()
         self.own, self.shared = slice(0, self.terms.limits.size), slice(self.terms.limits.size, None)
         self.paired = np.concatenate([np.ones(self.terms.limits.size, dtype=bool), ~rows.equations])
-        self.blocked_steps = self.restarts = 0
+        self.short_steps = self.restarts = 0
 
     def solve(self, tolerance: float) -> Solution:
         """The best point found, which misses `tolerance` only if the method got stuck."""
@@ -93,20 +94,23 @@ class InteriorPoint:
         """Returns whether there is any point in another step."""
         s, z, own, shared = self.s, self.z, self.own, self.shared
         pulled = self.rows.pull(z[shared])
-        self._require_feasible(pulled)
+        refuse_if_conflicting(self.problem, self.rows, z[shared], pulled, excess_size=1e6)
         self.imbalance = np.where(self.terms.fixed, 0, self.gradient + self.terms.pull(z[own]) + pulled)
-        self.excess = s + np.concatenate([self.terms.apply(self.x) - self.terms.limits, -self.rows.slacks(self.x)])
-        self.system.factorise(self.terms.barrier(z[own] / s[own]), self._over_forces(s)[shared])
+        self.excess = s + np.concatenate(
+            [self.terms.apply(self.x) - self.terms.limits, -self.rows.slacks(self.x, z[shared])]
+        )
+        self.system.factorise(self.terms.barrier(z[own] / s[own]), self._over_forces(s)[shared] + self.rows.softness)
 
-        affine = self._direction(np.zeros(self.weights.size), rtol=1, atol=accuracy)
-        reach, gap = self._reach(affine), self._gap(s, z)
-        self.blocked_steps = self.blocked_steps + 1 if reach < 0.1 else 0
-        if self.blocked_steps == 2:
+        affine = self._direction(np.zeros(self.weights.size), rtol=0.5, atol=accuracy)
+        if self.short_steps == 2:
             return self._restart(affine)
+        reach, gap = self._reach(affine), self._gap(s, z)
         centring = (self._gap(s + reach * affine.s, z + reach * affine.z) / gap) ** 3 if gap else 0
         curvature = (affine.s * affine.z)[self.paired]
         direction = self._direction(centring * gap * self.weights - curvature, rtol=0.01, atol=accuracy)
-        if (alpha := self._central_reach(direction)) < 0.2:
+        alpha = self._central_reach(direction)
+        if alpha < 0.2 or self._gap(s + alpha * direction.s, z + alpha * direction.z) > gap:
+            # The curvature term has misled; a cautious step towards the path does without it.
             direction = self._direction(max(centring, 0.5) * gap * self.weights, rtol=0.01, atol=accuracy)
             alpha = self._central_reach(direction)
         if not np.isfinite(direction.x).all():
@@ -115,6 +119,7 @@ class InteriorPoint:
         self.gradient += alpha * self.system.jacobian(direction.x)
         self.terms.limits += alpha * direction.own_limits
         self.s, self.z = s + alpha * direction.s, z + alpha * direction.z
+        self.short_steps = self.short_steps + 1 if alpha < 0.1 else 0
         return True
 
     def _direction(self, products: np.ndarray, *, rtol: float, atol: float) -> Direction:
@@ -133,12 +138,13 @@ class InteriorPoint:
         return Direction(dx, rise, ds, dz)
 
     def _restart(self, affine: Direction) -> bool:
-        """Steps stay short while the forces are far below their final size, so give them that size at once."""
+        """Steps stay short while slacks or forces are far below their final size, so give them that size at once."""
         for part in (self.own, self.shared):
-            wanted = np.abs(affine.z[part]) * self.paired[part]
-            self.z[part] += 10 * (wanted + wanted.sum() / max(wanted.size, 1)) * self.paired[part]
+            for values, change in ((self.s, affine.s), (self.z, affine.z)):
+                wanted = np.abs(change[part]) * self.paired[part]
+                values[part] += 10 * (wanted + wanted.sum() / max(wanted.size, 1)) * self.paired[part]
         self._centre_here()
-        self.blocked_steps, self.restarts = 0, self.restarts + 1
+        self.short_steps, self.restarts = 0, self.restarts + 1
         return self.restarts <= MAX_RESTARTS
 
     def _reach(self, direction: Direction, margin: float = 1) -> float:
@@ -173,18 +179,7 @@ class InteriorPoint:
         return self._judged(x, gradient, np.where(tight, self.z, 0)[self.shared])
 
     def _judged(self, x: np.ndarray, gradient: np.ndarray, forces: np.ndarray) -> Solution:
-        slacks = self.rows.slacks(x)
+        slacks = self.rows.slacks(x, forces)
         stationarity = self.problem.stationarity(x, gradient + self.rows.pull(forces))
         error = max(stationarity, self.problem.breach(self.rows.miss(slacks, forces)))
         return Solution(x.copy(), gradient.copy(), forces, slacks, error)
-
-    def _require_feasible(self, pulled: np.ndarray) -> None:
-        """On an infeasible game the forces grow without bound, into a combination of rows that proves it."""
-        forces, best_corner = self.z[self.shared], np.where(pulled > 0, *self.problem.box)
-        # Controls count as unable to help once they would have to be a million times their natural size.
-        radius = 1e6 * max(self.problem.natural_length, -self.rows.limits.min(initial=0))
-        bounded = np.abs(best_corner) < radius
-        least = pulled[bounded] @ best_corner[bounded] - radius * np.linalg.norm(pulled[~bounded])
-        rounding = 1e-10 * self.problem.state_size * np.abs(forces / self.rows.lengths).sum()
-        if least - forces @ self.rows.limits > rounding:
-            raise self.rows.infeasible(np.abs(forces))

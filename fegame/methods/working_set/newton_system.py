@@ -51,14 +51,15 @@ class NewtonSystem:
         self.factors = scipy.linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
 
     def solve(self, b: np.ndarray, c: np.ndarray, rtol: float, atol: float) -> tuple[np.ndarray, np.ndarray]:
-        """The second equation holds exactly. The first one's residual is cut by `rtol`, or to `atol`."""
+        """The second equation holds exactly. The first one's residual is at most `rtol` times the step, or `atol`."""
         v, dz = self._solve_model(self.damping * b, c)
-        if rtol < 1 and np.linalg.norm(residual := -self._model_error(v)) > atol:
+        atol = max(atol, rtol * float(np.linalg.norm(v)))
+        if np.linalg.norm(residual := -self._model_error(v)) > atol:
             zero = np.zeros_like(c)
             operator = scipy.sparse.linalg.LinearOperator(
                 (v.size, v.size), lambda y: y + self._model_error(self._solve_model(y, zero)[0]), dtype=float
             )
-            correction, _ = scipy.sparse.linalg.gmres(operator, residual, rtol=rtol, atol=atol, restart=150, maxiter=1)
+            correction, _ = scipy.sparse.linalg.gmres(operator, residual, rtol=1e-10, atol=atol, restart=150, maxiter=1)
             v, dz = self._solve_model(self.damping * b + correction, c)
         return self.damping * v, dz
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fegame.methods.method import Stalled
+from fegame.methods.working_set.infeasibility import require_satisfiable
 from fegame.methods.working_set.interior_point import InteriorPoint
 from fegame.methods.working_set.low_rank import Secants, build_model
 from fegame.methods.working_set.newton_system import NewtonSystem
@@ -25,7 +26,7 @@ class Rounds:
         self.secants, self.unit = Secants(self.model), self.model.unit
         self.x = np.clip(x, *scenarios.box) * self.unit
         self.problem = Problem(scenarios, self.model, self.x)
-        self.rows = Rows(scenarios, self.unit)
+        self.rows = Rows(scenarios, self.model)
         self.rows.add(names, forces)
         self.exact, self.failures = False, 0
         self.errors: list[float] = []
@@ -82,6 +83,7 @@ class Rounds:
             solution = InteriorPoint(problem, self.rows, system, self.x, gradient).solve(wanted)
             self.x, gradient, self.rows.forces, error = solution.x, solution.gradient, solution.forces, solution.error
             if error > wanted:
+                require_satisfiable(problem, self.rows)
                 return False
             self.rows.shrink(solution.slacks)
             survey = self.scenarios.survey(self.strategies(), watched)
@@ -105,7 +107,7 @@ class Rounds:
         scenarios, problem, rows, x = self.scenarios, self.problem, self.rows, self.strategies()
         self.coupling, self.survey = self._coupling(x), scenarios.survey(x)
         self.gradient = scenarios.cost * (scenarios.mass @ x) / self.unit + self.coupling + problem.offset
-        self.pulled, self.slacks = rows.pull(rows.forces), rows.slacks(self.x)
+        self.pulled, self.slacks = rows.pull(rows.forces), rows.slacks(self.x, rows.forces)
         problem.take_sizes(self.survey, self.coupling, self.pulled)
         breach = max(self.survey.worst.max(), rows.miss(self.slacks, rows.forces))
         stationarity = problem.stationarity(self.x, self.gradient + self.pulled)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from fegame.errors import InfeasibleError
 from fegame.methods.method import Unsuited
+from fegame.methods.working_set.low_rank import LowRank
 from fegame.scenarios import Scenarios, SparseRows, Survey
 
 DENSE_ENTRIES = 2**26
@@ -22,15 +23,16 @@ class Rows:
     held implicitly, through its PDE.
     """
 
-    def __init__(self, scenarios: Scenarios, unit: np.ndarray) -> None:
-        self.scenarios, self.unit = scenarios, unit
+    def __init__(self, scenarios: Scenarios, model: LowRank) -> None:
+        self.scenarios, self.model, self.unit = scenarios, model, model.unit
         self.family, self.scales = scenarios.families()
         self.names = np.empty(0, dtype=np.int64)
         self.lengths, self.limits, self.forces = np.empty(0), np.empty(0), np.empty(0)
         self.equations = np.empty(0, dtype=bool)
-        self.dense = np.empty((0, unit.size))
+        self.dense = np.empty((0, self.unit.size))
         self.sparse: dict[int, SparseRows] = {}
         self.threshold = np.inf
+        self.softness = 0.0  # A row gives way by this much for each unit of force.
         self._times_dropped: Counter[int] = Counter()
         self._rng = np.random.default_rng(0)
 
@@ -41,11 +43,12 @@ class Rows:
     def implicit(self) -> slice:
         return slice(len(self.dense), len(self))
 
-    def slacks(self, x: np.ndarray) -> np.ndarray:
+    def slacks(self, x: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        limits = self.limits + self.softness * forces
         if not self.sparse:
-            return self.limits - self.dense @ x
+            return limits - self.dense @ x
         implicit = self.scenarios.apply_rows(self.names[self.implicit], x / self.unit) / self.lengths[self.implicit]
-        return self.limits - np.concatenate([self.dense @ x, implicit])
+        return limits - np.concatenate([self.dense @ x, implicit])
 
     def miss(self, slacks: np.ndarray, forces: np.ndarray) -> float:
         """In the units of the state: no slack may be negative, and a row with a force has to be tight."""
@@ -103,17 +106,6 @@ class Rows:
         self._times_dropped.update(names[dropped].tolist())
         self._rearrange(np.delete(np.arange(len(self)), dropped), len(self.dense) - dropped.size)
 
-    def infeasible(self, forces: np.ndarray) -> InfeasibleError:
-        """The error for a combination of rows that no admissible control satisfies."""
-        order = np.argsort(-forces)
-        main, *others = (
-            self.scenarios.describe(name) for name in self.names[order[:3]][forces[order[:3]] > 1e-2 * forces.max()]
-        )
-        return InfeasibleError(
-            f"no controls within their bounds satisfy {main}"
-            + (f", together with {' and '.join(others)}" if others else "")
-        )
-
     def _is_new(self, names: np.ndarray) -> np.ndarray:
         return ~np.isin(names, np.concatenate([self.names, self._opposite(self.names[self.equations])]))
 
@@ -130,7 +122,7 @@ class Rows:
         ranking = Counter(self.family[self.scenarios.locate(names)[0]].tolist()).most_common(SPARSE_FAMILIES)
         ranking = ranking[: SPARSE_FAMILIES - len(self.sparse)]
         dense = names.size - np.cumsum([0, *(count for _, count in ranking)])
-        cost = _step_cost(dense, len(self.sparse) + np.arange(dense.size), self.unit.size, self.scenarios.fill)
+        cost = _step_cost(dense, len(self.sparse) + np.arange(dense.size), self.model, self.scenarios.fill)
         if np.isinf(cost).all():
             raise Unsuited(f"{names.size} inequalities in many samples are close to binding")
         if moved := ranking[: np.argmin(cost)]:
@@ -158,10 +150,11 @@ class Rows:
         return kept
 
 
-def _step_cost(dense: np.ndarray, families: np.ndarray, controls: int, fill: float) -> np.ndarray:
+def _step_cost(dense: np.ndarray, families: np.ndarray, model: LowRank, fill: float) -> np.ndarray:
     """The work of a Newton step for each control, in dense multiplications. The constants are measured, roughly."""
-    dense_work = dense * (dense + 600 + dense**2 / controls)
-    sparse_work = families**2 * (fill + 10) * (200 * fill * families + 4e4 + 300 * dense)
+    controls, border = model.unit.size, dense + np.where(families > 0, model.strong_part.basis.rank, model.basis.rank)
+    dense_work = border * (border + 600 + border**2 / controls)
+    sparse_work = families**2 * (fill + 10) * (200 * fill * families + 4e4 + 300 * border)
     fits = (dense * np.maximum(controls, dense) <= DENSE_ENTRIES) & (
         20 * families**2 * fill * controls <= SPARSE_ENTRIES
     )

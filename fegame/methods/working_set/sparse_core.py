@@ -18,7 +18,9 @@ class SparseCore:
         names, size = rows.names[rows.implicit], rows.scenarios.neighbours.shape[0]
         samples, sides, nodes = rows.scenarios.locate(names)
         families = sorted(rows.sparse)
-        operator = scipy.sparse.block_diag([rows.sparse[family].operator for family in families])
+        self.operator = operator = scipy.sparse.block_diag(
+            [rows.sparse[each].operator for each in families], format="csr"
+        )
         factors = (2 * sides - 1) * rows.scales[samples] / rows.lengths[rows.implicit]
         columns = np.searchsorted(families, rows.family[samples]) * size + nodes
         # y is measured so that the rows are of size 1, whatever the model's units.
@@ -29,7 +31,8 @@ class SparseCore:
         control = scipy.sparse.vstack([rows.sparse[family].control for family in families], format="csr")
         self.control = control @ scipy.sparse.diags_array(state_unit * damping / rows.unit)
         self.compliance = compliance + 1e-16
-        stiffness = self.pick.T @ scipy.sparse.diags_array(1 / self.compliance) @ self.pick
+        self.stiffness = (1 / self.compliance) @ self.pick.power(2)
+        stiffness = scipy.sparse.diags_array(self.stiffness)
         matrix = scipy.sparse.block_array([[operator, self.control @ self.control.T], [-stiffness, operator.T]])
         self.factors = _BlockFactors(scipy.sparse.csr_array(matrix), 2 * len(families))
 
@@ -37,7 +40,10 @@ class SparseCore:
         """v, and the implicit rows' dz."""
         right = np.concatenate([self.control @ b, -self.pick.T @ (c / self.compliance)])
         state, adjoint = np.split(self.factors.solve(right[None])[0], 2)
-        return b - self.control.T @ adjoint, (self.pick @ state - c) / self.compliance
+        dz = (self.pick @ state - c) / self.compliance
+        # That magnifies the error of y where rows are stiff, but there the adjoint equation tells their sum.
+        missing = (adjoint @ self.operator - dz @ self.pick) / np.where(self.stiffness > 0, self.stiffness, 1)
+        return b - self.control.T @ adjoint, dz + self.pick @ missing / self.compliance
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         """The products of the rows with the v that each gives as b, with c = 0."""
@@ -76,10 +82,12 @@ class _BlockFactors:
             raise Stalled(f"MUMPS failed on the binding constraints, with INFOG(1) = {self.factors.getMumpsInfog(1)}")
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
-        right, solution = np.ascontiguousarray(rows[:, self.order]), np.empty(rows.shape)
-        shape = rows.shape[::-1]
-        self.factors.matSolve(
-            *(PETSc.Mat().createDense(shape, array=a, comm=PETSc.COMM_SELF) for a in (right, solution))
-        )
-        right[:, self.order] = solution
-        return right
+        """Each row is a right-hand side."""
+        right = PETSc.Mat().createDense(rows.shape[::-1], comm=PETSc.COMM_SELF)
+        right.setUp()
+        right.getDenseArray()[:] = rows.T[self.order]
+        right.assemble()
+        solution, out = right.duplicate(), np.empty(rows.shape)
+        self.factors.matSolve(right, solution)
+        out.T[self.order] = solution.getDenseArray()
+        return out
