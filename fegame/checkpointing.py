@@ -20,12 +20,16 @@ class Schedule:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self._started = self._due = time.monotonic()
-        self._signalled = False
+        self._signalled_at: float | None = None
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        def note(*_: Any) -> None:
-            self._signalled = True
+        def note(number: int, _frame: Any) -> None:
+            if self._signalled_at is None:
+                self._signalled_at = time.monotonic()
+            # A launcher may deliver one Ctrl-C twice. A later one is from a user who will not wait.
+            elif number == signal.SIGINT and time.monotonic() > self._signalled_at + 1:
+                raise KeyboardInterrupt
 
         allowed = threading.current_thread() is threading.main_thread()
         previous = {number: signal.signal(number, note) for number in (signal.SIGTERM, signal.SIGINT) if allowed}
@@ -38,7 +42,7 @@ class Schedule:
 
     def poll(self) -> tuple[bool, bool]:
         """Whether a checkpoint is due, and whether the run has to stop. Collective."""
-        flags = np.array([time.monotonic() >= self._due, self._signalled], dtype=np.int32)
+        flags = np.array([time.monotonic() >= self._due, self._signalled_at is not None], dtype=np.int32)
         due, signalled = parallel.total(self.comm, flags).tolist()
         return due > 0, signalled > 0
 

@@ -40,7 +40,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def path(name: str, value: Any) -> Path:
-    if not isinstance(value, str | PathLike) or not Path(value).name:
+    if not isinstance(value, str | PathLike) or Path(value).name in ("", "..") or "\0" in str(value):
         raise InputError(f"{name} must be the path of a file, not {value!r}")
     return Path(value)
 

@@ -25,43 +25,60 @@ class Ending(NamedTuple):
 
 
 class Loop:
-    def __init__(self, game: Game, methods: list[Method], initial: Any, archive: Archive | None) -> None:
+    def __init__(self, game: Game, methods: list[Method], archive: Archive | None) -> None:
         """Each of `methods` is the fallback of the one before it."""
         self.game, self.archive, self.schedule = game, archive, Schedule(game.comm)
-        setup_solves, self.solves_counted = game._solve_counts()
-        self.resumed_from = archive if archive is not None and archive.exists() else None
-        if self.resumed_from is None:
-            self.record = Record(methods[0]._algorithm, methods[0].name, point_in(game, initial), [])
-            if not math.isfinite(vectors.norm(self.record.point.strategies)):
-                raise InputError("initial holds NaN or infinite values")
-        else:
-            self.record = self.resumed_from.read()
-        algorithms = [method._algorithm for method in methods]
-        if self.record.algorithm not in algorithms:
-            raise InputError(
-                f"the checkpoint belongs to the method {self.record.method}, not to {methods[0].name}; choose another "
-                "file, and pass initial=fegame.load(path, game) to start from this one"
-            )
-        self.method, *self.fallbacks = methods[algorithms.index(self.record.algorithm) :]
-        self.record.pde_solves += setup_solves
+        self.method, *self.fallbacks = methods
+        self.setup_solves, self.solves_counted = game._solve_counts()
+        self.signalled = False
 
-    def run(self, callback: Callback | None) -> str:
+    def run(self, initial: Any, callback: Callback | None) -> str:
         """Iterate until the record has its final status. Returns what to tell the user if it did not converge."""
-        if ending := self._ending():
-            self.record.status = ending.status
-            return ending.reason
+        archive = self.archive
+        with nullcontext() if archive is None else self.schedule.catching_signals():
+            if archive is not None and archive.exists():
+                ending = self._resume(archive)
+            else:
+                self._begin(initial)
+                ending = None
+            if ending is None:
+                while not (ending := self._iterate(callback)):
+                    pass
+                self._update_record(ending.status)
+        # A signal during the last iteration must still stop the user's program.
+        self.signalled = archive is not None and self.schedule.poll()[1]
+        self.record.status = ending.status
+        return ending.reason
+
+    def _begin(self, initial: Any) -> None:
+        point = point_in(self.game, initial)
+        if not math.isfinite(vectors.norm([*point.strategies, point.multiplier])):
+            raise InputError("initial holds NaN or infinite values")
+        self.record = Record(self.method._algorithm, self.method.name, point, [], pde_solves=self.setup_solves)
         if self.archive is not None:
             self.archive.require_writable()
-        with nullcontext() if self.archive is None else self.schedule.catching_signals():
-            if self.resumed_from is None:
-                self._require_feasible()
+        self._require_feasible()
+        self._start()
+
+    def _resume(self, archive: Archive) -> Ending | None:
+        """Returns how the stored run ended, if these settings leave nothing to do."""
+        with archive.opened():
+            self.record = archive.read()
+            self.record.pde_solves += self.setup_solves
+            methods = [self.method, *self.fallbacks]
+            algorithms = [method._algorithm for method in methods]
+            if self.record.algorithm not in algorithms:
+                raise InputError(
+                    f"the checkpoint belongs to the method {self.record.method}, not to {self.method.name}; choose "
+                    "another file, and pass initial=fegame.load(path, game) to start from this one"
+                )
+            self.method, *self.fallbacks = methods[algorithms.index(self.record.algorithm) :]
+            if ending := self._ending():
+                return ending
+            archive.require_writable()
             self._start()
-            if self.resumed_from is not None:
-                self.resumed_from.read_state(self.active.state)
-            while not (ending := self._iterate(callback)):
-                pass
-            self._update_record(ending.status)
-        return ending.reason
+            archive.read_state(self.active.state)
+        return None
 
     def _require_feasible(self) -> None:
         self.game._require_feasible()

@@ -1,8 +1,9 @@
 """Collective building blocks. None of them leaves a rank waiting when another one fails."""
 
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+import traceback
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -29,23 +30,9 @@ def total(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray
     return array
 
 
-@contextmanager
-def summed(comm: MPI.Comm, size: int) -> Iterator[np.ndarray]:
+def summed(comm: MPI.Comm, size: int) -> AbstractContextManager[np.ndarray]:
     """Zeros for the block to add to, and their sum over the ranks afterwards. Errors travel in the same message."""
-    sums, failure = np.zeros(size + 1), None
-    if comm.size == 1:
-        yield sums[:-1]
-        return
-    try:
-        yield sums[:-1]
-    except BaseException as error:
-        failure = error
-    sums[-1] = failure is not None
-    if total(comm, sums)[-1]:
-        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-        own = failure if comm.rank == first else None
-        copy = comm.bcast(None if own is None else _sendable(own), root=first)
-        raise copy if own is None else own
+    return _Sum(comm, size)
 
 
 def shared_failure(comm: MPI.Comm) -> AbstractContextManager[Any]:
@@ -75,8 +62,39 @@ def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return value
 
 
-def _sendable(error: BaseException) -> BaseException:
+class RemoteTracebackError(Exception):
+    """Shows where another rank raised. That rank may be aborted before it can print so itself."""
+
+
+class _Sum:
+    """A class, since a generator would turn a callback's `StopIteration` into a `RuntimeError`."""
+
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self.comm, self.sums = comm, np.zeros(size + 1)
+
+    def __enter__(self) -> np.ndarray:
+        return self.sums[:-1]
+
+    def __exit__(self, _kind: Any, failure: BaseException | None, _traceback: Any) -> None:
+        comm, self.sums[-1] = self.comm, failure is not None
+        if comm.size == 1 or not total(comm, self.sums)[-1]:
+            return
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+        packed, text = comm.bcast(_packed(failure) if failure is not None and comm.rank == first else None, root=first)
+        if comm.rank != first:
+            raise _unpacked(packed, text) from RemoteTracebackError(f"on rank {first}:\n{text}")
+
+
+def _packed(error: BaseException) -> tuple[bytes, str]:
+    text = "".join(traceback.format_exception(error)).rstrip()
     try:
-        return pickle.loads(pickle.dumps(error))
+        return pickle.dumps(error), text
     except Exception:
-        return FegameError(f"another rank raised {type(error).__name__}: {error}")
+        return b"", text
+
+
+def _unpacked(packed: bytes, text: str) -> BaseException:
+    try:
+        return pickle.loads(packed)
+    except Exception:
+        return FegameError(f"another rank raised {text.splitlines()[-1]}")

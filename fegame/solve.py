@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fegame import checks, parallel, runtime
+from fegame import agreement, checks, parallel, runtime
 from fegame.errors import InputError, Interrupted, NotConvergedError
 from fegame.game import Game
 from fegame.loop import Loop
@@ -47,19 +47,31 @@ def solve(
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be callable, not {callback!r}")
         path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
+    if game.comm.size > 1:
+        agreement.require_same_settings(game.comm, methods[0], path is not None, raise_on_failure)
+        agreement.require_same_start(game, initial)
+        # Ranks share a callback's errors, so those without one have to listen too.
+        if game.comm.allreduce(callback is not None) and callback is None:
+            callback = _ignore
     with runtime.one_blas_thread():
-        loop = Loop(game, methods, initial, None if path is None else Archive(path, game))
-        reason = loop.run(callback)
-        result = summarise(game, loop.record)
+        loop = Loop(game, methods, None if path is None else Archive(path, game))
+        reason = loop.run(initial, callback)
+        result, signalled = summarise(game, loop.record), loop.signalled
     del loop
     PETSc.garbage_cleanup(game.comm)
-    if not result.converged:
+    if result.converged:
+        message = f"{result.method} converged as a signal came; run it again to get the result from {path}"
+    else:
         message = f"{result.method} did not converge in {result.iterations} iterations: {reason}"
-        if result.status == "interrupted":
-            raise Interrupted(message, result)
-        if raise_on_failure:
-            raise NotConvergedError(message, result)
+    if signalled:
+        raise Interrupted(message, result)
+    if raise_on_failure and not result.converged:
+        raise NotConvergedError(message, result)
     return result
+
+
+def _ignore(_: Progress) -> None:
+    return
 
 
 def _chosen(game: Game, method: Method | None, **overrides: Any) -> list[Method]:
