@@ -1,5 +1,7 @@
-"""Every difference between the supported versions of DOLFINx, 0.9 and 0.11."""
+"""Every difference between the supported versions of DOLFINx, 0.9 and 0.11, and of their PETSc."""
 
+import ctypes
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -7,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 
 def create_mesh(cells: np.ndarray, points: np.ndarray, element: Any) -> mesh.Mesh:
@@ -25,6 +28,23 @@ def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     return own.mesh is other.mesh and np.array_equal(own.dofmap.map(), other.dofmap.map())
 
 
+def tags_belong_to(tags: mesh.MeshTags, domain: mesh.Mesh) -> bool:
+    own, other = (getattr(each, "_cpp_object", each) for each in (tags.topology, domain.topology))
+    return own is other
+
+
 def boundary_values(bc: fem.DirichletBC) -> np.ndarray:
     """The numbers of the Constant or Function behind a condition, which DOLFINx also hands out unwrapped."""
     return bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+
+
+def option_was_used(name: str) -> bool:
+    """Whether PETSc has read an option of its database. petsc4py 3.22 does not wrap the C function that tells."""
+    used = ctypes.c_int(0)
+    _petsc_library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+@cache
+def _petsc_library() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)

@@ -20,6 +20,7 @@ class Dirichlet:
         self._kept = np.flatnonzero((self.free[rows] & self.free[columns]) | (rows == columns))
         self._lifted = np.flatnonzero(self.free[rows] & ~self.free[columns])
         self._lifted_rows, self._lifted_columns = rows[self._lifted], columns[self._lifted]
+        self._fixed_diagonal = np.flatnonzero(~self.free[rows[self._kept]])
         row_starts = np.searchsorted(rows[self._kept], np.arange(self.size + 1))
         self.pattern = scipy.sparse.csr_array((np.ones(self._kept.size), columns[self._kept], row_starts), matrix.shape)
 
@@ -32,7 +33,11 @@ class Dirichlet:
 
     def operator(self, entries: np.ndarray) -> np.ndarray:
         """The entries of an assembled matrix that lie on `pattern`."""
-        return entries[self._kept]
+        kept = entries[self._kept]
+        # Where only fixed nodes see the coefficient vanish, the problem is still well posed.
+        if not (diagonal := kept[self._fixed_diagonal]).all():
+            kept[self._fixed_diagonal[diagonal == 0]] = np.abs(kept).max()
+        return kept
 
     def matrix(self, entries: np.ndarray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)

@@ -1,7 +1,7 @@
 """Checks and compiles the user's UFL, once for all samples."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,8 +10,10 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
-from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fegame import compat
 from fegame.errors import InputError
@@ -69,29 +71,69 @@ def inputs_of(*terms: Any) -> list[Input]:
     return [found for term in symbolic for found in (*extract_coefficients(term), *extract_constants(term))]
 
 
-def as_expression(field: Field, space: fem.FunctionSpace) -> Any:
+def as_expression(name: str, field: Field, space: fem.FunctionSpace) -> Any:
     """Numbers become Constants, so that games which differ only in them share their compiled forms."""
-    return fem.Constant(space.mesh, float(field)) if _is_number(field) else field
+    if _is_number(field):
+        return fem.Constant(space.mesh, float(field))
+    _require_mesh(name, field, space)
+    return field
+
+
+def with_shared_tags(name: str, form: ufl.Form, others: Sequence[ufl.Form]) -> ufl.Form:
+    """Gives every integral the tags that any of its kind has. DOLFINx would take a `dx(2)` without them for zero."""
+    integrals = []
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        tags = tags_of(kind, integral, [form, *others])
+        if integral.subdomain_id() not in ("everywhere", "otherwise") and tags is None:
+            raise InputError(f"{name} integrates over a tag, but no measure has subdomain_data=tags for it")
+        integrals.append(integral.reconstruct(subdomain_data=tags))
+    return ufl.Form(integrals)
+
+
+def tags_of(kind: str, owner: Any, forms: Sequence[ufl.Form]) -> Any:
+    """The mesh tags of a measure or integral, or else those of the first integral of its kind that has any."""
+    owners = [owner, *(integral for form in forms for integral in form.integrals_by_type(kind))]
+    return next((each.subdomain_data() for each in owners if each.subdomain_data() is not None), None)
 
 
 def compile_form(name: str, form: ufl.Form) -> fem.Form:
     return _compiled(name, lambda options: fem.form(form, jit_options=options))
 
 
-def matrix_assembler(name: str, form: ufl.Form) -> Callable[[], scipy.sparse.csr_array]:
+class MatrixAssembler:
     """Each call assembles into, and returns, the same matrix."""
-    compiled = compile_form(name, form)
-    matrix = fem.create_matrix(compiled)
-    size = len(matrix.indptr) - 1
-    view = scipy.sparse.csr_array((matrix.data, matrix.indices.copy(), matrix.indptr.astype(np.int32)), (size, size))
 
-    def assemble() -> scipy.sparse.csr_array:
-        view.data = matrix.data
-        view.data[:] = 0
-        fem.assemble_matrix(matrix, compiled)
-        return view
+    def __init__(self, name: str, form: ufl.Form) -> None:
+        self._form = compile_form(name, form)
+        self._matrix = matrix = fem.create_matrix(self._form)
+        arrays = matrix.data, matrix.indices.copy(), matrix.indptr.astype(np.int32)
+        self._view = scipy.sparse.csr_array(arrays, (len(matrix.indptr) - 1,) * 2)
 
-    return assemble
+    def __call__(self) -> scipy.sparse.csr_array:
+        if self._matrix is None:
+            self._matrix = fem.create_matrix(self._form)
+        self._view.data = self._matrix.data
+        self._view.data[:] = 0
+        fem.assemble_matrix(self._matrix, self._form)
+        return self._view
+
+    def release(self) -> None:
+        """Until the next call. A DOLFINx matrix holds communicators, and so does any view of its entries."""
+        self._matrix, self._view.data = None, np.empty(0)
+
+
+def operator_assembler(operator: ufl.Form, space: fem.FunctionSpace) -> MatrixAssembler:
+    """The pattern holds the whole diagonal, even if the integrals leave out a part of the mesh."""
+    assemble = matrix_assembler("operator", operator)
+    if np.diff(assemble().indptr).all():
+        return assemble
+    nothing = fem.Constant(space.mesh, 0.0) * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
+    return matrix_assembler("operator", with_shared_tags("operator", operator + nothing, []))
+
+
+def matrix_assembler(name: str, form: ufl.Form) -> MatrixAssembler:
+    return MatrixAssembler(name, form)
 
 
 def vector_assembler(name: str, form: ufl.Form, size: int) -> Callable[[], np.ndarray]:
@@ -109,8 +151,7 @@ def interpolator(name: str, field: Field | None, space: fem.FunctionSpace, absen
         return lambda: np.full(size, float(field.value))
     if isinstance(field, fem.Function) and field.function_space == space:
         return lambda: field.x.array.copy()  # Interpolation would turn an infinite bound into NaN.
-    if any(domain != space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
-        raise InputError(f"{name} lives on another mesh than the operator")
+    _require_mesh(name, field, space)
     points = compat.interpolation_points(space)
     expression = _compiled(name, lambda options: fem.Expression(field, points, space.mesh.comm, jit_options=options))
 
@@ -129,16 +170,28 @@ def _compiled(name: str, build: Callable[[dict[str, Any]], Any]) -> Any:
             # A process that was killed while compiling leaves its lock in the shared cache for ever.
             with tempfile.TemporaryDirectory() as folder:
                 return build({"cache_dir": folder})
-    except (ArityMismatch, ValueError, RuntimeError, AssertionError) as error:
+    except (ValueError, RuntimeError, AssertionError, TypeError) as error:
         raise InputError(f"{name} cannot be compiled: {error}") from error
+
+
+def _require_mesh(name: str, field: Field, space: fem.FunctionSpace) -> None:
+    if any(domain != space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
+        raise InputError(f"{name} lives on another mesh than the operator")
 
 
 def _check_rank(name: str, form: Any, rank: int) -> None:
     wanted = {1: "a linear UFL form (rank 1)", 2: "a bilinear UFL form (rank 2)"}[rank]
+    if isinstance(form, fem.Form):
+        raise InputError(f"{name} must be {wanted}, not a compiled one: leave out fem.form")
     if not isinstance(form, ufl.Form):
         raise InputError(f"{name} must be {wanted}, not a {type(form).__name__}")
     if len(form.arguments()) != rank:
         raise InputError(f"{name} must be {wanted}, but has rank {len(form.arguments())}")
+    try:
+        # The compiler would find this too, but leave its lock in the cache, for which every later run then waits.
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch as error:
+        raise InputError(f"{name} must be {wanted} in each of its terms: {error}") from None
 
 
 def _is_zero(expression: Any) -> bool:

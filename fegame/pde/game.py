@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py.PETSc import Vec
 
-from fegame import checks, parallel, runtime, vectors
+from fegame import agreement, checks, parallel, runtime, vectors
 from fegame.errors import InputError
 from fegame.game import VIOLATION_THRESHOLD, Game
-from fegame.pde import identity, kernels
+from fegame.pde import identity, kernels, memory
 from fegame.pde.ensemble import Ensemble
 from fegame.pde.linear_solver import checked_options
 from fegame.pde.model import Model
@@ -76,8 +76,11 @@ class PDEGame(ScenarioGame):
                     random_inputs=samples._inputs,
                 ),
             )
+            memory.collect_forgotten(self._model)
             identity.require_same_on_all_ranks(self._model, samples, comm)
-            self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
+            self._identity = identity.Fingerprint(self._model, samples, comm)
+            with self._model.reporting_to(self._identity.note):
+                self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
         self._scenarios = PDEScenarios(self._ensemble)
         self._loads = np.empty((len(self._ensemble.groups), self._model.size))
         self._setup_solves = comm.allreduce(self._ensemble.operators.solves)
@@ -167,23 +170,27 @@ class PDEGame(ScenarioGame):
 
     def _export_state(self, x: Profile, sample: int) -> fem.Function:
         ensemble, own = self._ensemble, self._ensemble.own
-        wanted = [self._checked_sample(sample) - own.start] if sample in own else []
+        sample = self._checked_sample(sample)
+        wanted = [sample - own.start] if sample in own else []
         responses = ensemble.respond(vectors.stack(x), ensemble.states.groups[wanted])
         return self._function("state", sample, lambda local: ensemble.state(responses, local))
 
     def _export_multiplier(self, multiplier: Vec, sample: int) -> fem.Function:
         states, values = self._ensemble.states, self._by_sample(multiplier.array_r)
+        sample = self._checked_sample(sample)
         return self._function("multiplier", sample, lambda m: values[m] / (states.root_weights[m] * states.root_mass))
 
     def _function(self, name: str, sample: int, values_of_own_sample: Any) -> fem.Function:
         function = fem.Function(self._model.space, name=name)
-        sample = self._checked_sample(sample)
         function.x.array[:] = parallel.from_owner(self.comm, self._scenarios.count, sample, values_of_own_sample)
         return function
 
     def _checked_sample(self, sample: int) -> int:
-        if not isinstance(sample, Integral) or not 0 <= sample < self._scenarios.count:
-            raise InputError(f"sample must be an index from 0 to {self._scenarios.count - 1}, not {sample!r}")
+        count = self._scenarios.count
+        with parallel.shared_failure(self.comm):
+            if isinstance(sample, bool) or not isinstance(sample, Integral) or not 0 <= sample < count:
+                raise InputError(f"sample must be an index from 0 to {count - 1}, not {sample!r}")
+        agreement.require_same(self.comm, sample=int(sample))
         return int(sample)
 
     def _violation(self, x: Profile) -> tuple[float, float]:
@@ -192,7 +199,7 @@ class PDEGame(ScenarioGame):
         return max(float(survey.peaks.max()), 0.0), float(self._ensemble.samples.weights[breaching].sum())
 
     def _fingerprint(self) -> np.ndarray:
-        return identity.fingerprint(self._ensemble)
+        return self._identity.table()
 
     def _solve_counts(self) -> tuple[int, int]:
         return self._setup_solves, self.comm.allreduce(self._ensemble.operators.solves)

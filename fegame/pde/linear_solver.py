@@ -1,20 +1,24 @@
 """Sets up a PETSc KSP for one matrix."""
 
 import itertools
+import re
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
+from fegame import compat
 from fegame.errors import InputError
 
 ITERATIVE_TOLERANCE = 1e-11
 """PETSc's own 1e-5 would limit the accuracy of the equilibrium."""
 
-_MUMPS_LIMIT = 400  # Each instance holds communicators, of which MPICH has 2048.
-_mumps_users: "weakref.WeakSet[LinearSolver]" = weakref.WeakSet()
+_EXTERNAL_LIMIT = 200  # MUMPS holds five communicators for each matrix, and MPICH has 2048.
+_external_solvers: "weakref.WeakSet[LinearSolver]" = weakref.WeakSet()
 _prefixes = (f"fegame{number}_" for number in itertools.count())
 
 
@@ -23,7 +27,10 @@ def checked_options(options: Any) -> dict[str, Any]:
         return {}
     if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
         raise InputError(f"petsc_options must map option names to values, not {options!r}")
-    return {name.lstrip("-"): value for name, value in options.items()}
+    for name, value in options.items():
+        if not re.fullmatch(r"-?[A-Za-z]\w*", name) or not isinstance(value, str | Real | np.bool_ | None):
+            raise InputError(f"petsc_options must map option names to strings or numbers, not {name!r} to {value!r}")
+    return {name.lstrip("-").lower(): value for name, value in options.items()}
 
 
 class LinearSolver:
@@ -38,22 +45,37 @@ class LinearSolver:
         self.direct = options.get("pc_type", factorisation) in ("cholesky", "lu")
         self.ksp.setType("preonly" if self.direct else "cg" if symmetric else "gmres")
         preconditioner = self.ksp.getPC()
-        preconditioner.setType(options.get("pc_type", factorisation))
+        preconditioner.setType(str(options.get("pc_type", factorisation)))
+        has_room = len(_external_solvers) < _EXTERNAL_LIMIT
         if self.direct and "pc_factor_mat_solver_type" not in options:
             # MUMPS factorises several times faster where the fill is dense, but PETSc's own solves are faster.
-            if dense_fill and len(_mumps_users) < _MUMPS_LIMIT and PETSc.Sys.hasExternalPackage("mumps"):
+            if dense_fill and has_room and PETSc.Sys.hasExternalPackage("mumps"):
                 preconditioner.setFactorSolverType("mumps")
-                _mumps_users.add(self)
             else:
                 preconditioner.setFactorOrdering("natural")
+        if self.direct:
+            # PETSc's threshold is absolute, and a large penalty makes all other rows tiny.
+            preconditioner.setFactorPivot(zeropivot=1e-300)
         with _options_in_force(self.ksp, options):
             self.ksp.setUp()
+            preconditioner.setUpOnBlocks()
+        packages = [value for name, value in options.items() if name.endswith("mat_solver_type")]
+        external = {"mumps", "superlu_dist"} & {*packages, self.direct and preconditioner.getFactorSolverType()}
+        if external:
+            _external_solvers.add(self)
+        self.may_be_kept = has_room or not external
+        self.iterates = self.ksp.getType() != "preonly"
         self.bytes = self._estimate_bytes(matrix)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
         (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(rhs, solution)
         reason = self.ksp.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            if self.ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                raise InputError(
+                    "the factorisation ran out of memory; check that the operator is not singular, and try "
+                    "petsc_options={'pc_type': 'gamg'}"
+                )
             raise InputError(SINGULAR)
         if reason < 0:
             name = next((key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
@@ -71,7 +93,7 @@ class LinearSolver:
 
 
 SINGULAR = (
-    "the operator is singular; look for a coefficient that vanishes, "
+    "the operator is singular to working precision; look for a coefficient that vanishes, "
     "or for pure Neumann conditions without a reaction term"
 )
 
@@ -90,6 +112,26 @@ def _options_in_force(ksp: PETSc.KSP, options: dict[str, Any]) -> Iterator[None]
         ksp.setOptionsPrefix(prefix)
         ksp.setFromOptions()
         yield
+        _require_used(ksp, database, options)
     finally:
-        for name in options:
+        for name in {*options, "ksp_type"}:
             del database[name]
+
+
+def _require_used(ksp: PETSc.KSP, database: PETSc.Options, options: dict[str, Any]) -> None:
+    prefix, preconditioner = ksp.getOptionsPrefix(), ksp.getPC()
+    if not all(compat.option_was_used(prefix + name) for name in options):
+        # A direct solve skips options such as ksp_rtol, which are harmless there. GMRES reads them.
+        database["ksp_type"] = "gmres"
+        reader = PETSc.KSP().create(PETSc.COMM_SELF)
+        reader.setOptionsPrefix(prefix)
+        reader.setFromOptions()
+    unused = [name for name in options if not compat.option_was_used(prefix + name)]
+    # On a coarse mesh, multigrid has no levels to read their options.
+    if preconditioner.getType() in ("gamg", "mg") and preconditioner.getMGLevels() == 1:
+        unused = [name for name in unused if not name.startswith("mg_")]
+    if unused and preconditioner.getFailedReason() == 0:
+        raise InputError(
+            f"PETSc did not use {', '.join(unused)} of petsc_options: misspelt, or not an option of "
+            f"ksp_type {ksp.getType()} with pc_type {preconditioner.getType()}"
+        )

@@ -1,7 +1,9 @@
-"""How much memory a rank may still take."""
+"""How much memory a rank may still take, and how it gets some back."""
 
 import contextlib
+import gc
 import resource
+import weakref
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,6 +11,20 @@ from mpi4py import MPI
 import psutil
 
 from fegame.errors import InputError
+
+_FORGOTTEN_MODELS = 16
+_models: weakref.WeakSet[object] = weakref.WeakSet()
+_models_in_use = 0
+
+
+def collect_forgotten(new_model: object) -> None:
+    """Collect garbage when models pile up. Python is too slow to: it does not know that meshes hold communicators."""
+    global _models_in_use
+    if len(_models) >= _models_in_use + _FORGOTTEN_MODELS:
+        gc.collect()
+        _models_in_use = len(_models)
+    _models_in_use = min(_models_in_use, len(_models))
+    _models.add(new_model)
 
 
 def available(comm: MPI.Comm) -> float:
@@ -24,9 +40,13 @@ def available(comm: MPI.Comm) -> float:
 def require(needed: float, free: float, what: str) -> None:
     if needed > free:
         raise InputError(
-            f"{what} need about {needed / 1e9:,.1f} GB of memory on each rank, but {free / 1e9:,.1f} GB are available; "
+            f"{what} need about {_size(needed)} of memory on each rank, but {_size(free)} are available; "
             "use more nodes, fewer samples or a coarser mesh"
         )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(count, 0) / 1e6:.0f} MB"
 
 
 def _free_in_control_group() -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -54,6 +54,8 @@ class Term(Generic[T]):
 
 
 class Model:
+    """No term may refer to the model: in a cycle, it would stay in memory until a full collection."""
+
     def __init__(
         self,
         *,
@@ -70,6 +72,7 @@ class Model:
         self.players, self.random_inputs = players, random_inputs
         self._inputs = [compat.boundary_values(bc) for bc in bcs]
         self._forms = [operator] if source is None else [operator, source]
+        self._listener: Callable[[int, System], None] | None = None
         self._masses: dict[tuple[int, bytes], scipy.sparse.csr_array] = {}
 
         self.root_mass = np.sqrt(lumped(self._mass(self._region("the mesh", None))))
@@ -79,10 +82,11 @@ class Model:
         self.controls = Controls(space, players, regions, [self._mass(region) for region in regions])
         self.observed_masses = [self._mass(region) for region in observed]
 
-        assemble_operator = forms.matrix_assembler("operator", operator)
-        self.dirichlet = Dirichlet(bcs, assemble_operator())
-        self.boundary = Term(lambda: _finite("bcs", self.dirichlet.values()), self._is_random(self._inputs))
-        self.operator = self._term(lambda: _finite("operator", assemble_operator().data), operator)
+        assemble_operator = forms.operator_assembler(forms.with_shared_tags("operator", operator, self._forms), space)
+        self._assemblers = [assemble_operator]
+        self.dirichlet = dirichlet = Dirichlet(bcs, assemble_operator())
+        self.boundary = Term(lambda: _finite("bcs", dirichlet.values()), self._is_random(self._inputs))
+        self.operator = self._term(lambda: _finite("operator", assemble_operator().data.copy()), operator)
         self.source = self._source_term(source)
         self.control = self._control_term(regions)
         self.targets = self._target_term(observed)
@@ -106,13 +110,24 @@ class Model:
             yield
         finally:
             self._set_inputs(users_values)
+            for assembler in self._assemblers:
+                assembler.release()
+
+    @contextmanager
+    def reporting_to(self, listener: Callable[[int, System], None]) -> Iterator[None]:
+        """Inside, the listener sees each sample that is assembled."""
+        self._listener = listener
+        try:
+            yield
+        finally:
+            self._listener = None
 
     def assemble(self, samples: Samples, sample: int) -> System:
         samples._load(sample)
         with naming_sample(sample):
             entries, boundary = self.operator(), self.boundary()
             target_loads, target_norms = self.targets()
-            return System(
+            system = System(
                 operator=self.dirichlet.operator(entries),
                 load=self.dirichlet.load(entries, self.source(), boundary),
                 boundary=boundary,
@@ -122,6 +137,9 @@ class Model:
                 state_bounds=self.state_bounds(),
                 control_bounds=self.control_bounds(),
             )
+        if self._listener is not None:
+            self._listener(sample, system)
+        return system
 
     def tracking_costs(self, states: np.ndarray, target_loads: np.ndarray, target_norms: np.ndarray) -> np.ndarray:
         """½ ∫ (y − target)² for each row of states and each player. The targets come once, or once a row."""
@@ -132,31 +150,33 @@ class Model:
         """Of a number, an expression or a Function, which may come from another game on an equal mesh."""
         check_field(name, field)
         if isinstance(field, fem.Function) and field.function_space != self.space:
-            coordinates = field.function_space.tabulate_dof_coordinates()[:, : self.space.mesh.geometry.dim]
-            if np.array_equal(coordinates, self.coordinates):
+            same_nodes = np.array_equal(_coordinates(field.function_space), self.coordinates)
+            if same_nodes:
                 return field.x.array
         return forms.interpolator(name, field, self.space, 0.0)()
 
     def place(self, node: int) -> str:
         """Names a node in a message."""
-        return f"x = ({', '.join(f'{coordinate:.6g}' for coordinate in self.coordinates[node].round(12) + 0.0)})"
+        return _place(self.coordinates[node])
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        return self.space.tabulate_dof_coordinates()[:, : self.space.mesh.geometry.dim]
+        return _coordinates(self.space)
 
     def _source_term(self, source: ufl.Form | None) -> Term[np.ndarray]:
         if source is None:
-            return self._term(lambda: np.zeros(self.size))
-        assemble = forms.vector_assembler("source", source, self.size)
+            return self._term(partial(np.zeros, self.size))
+        assemble = forms.vector_assembler("source", forms.with_shared_tags("source", source, self._forms), self.size)
         return self._term(lambda: _finite("source", assemble()), source)
 
     def _control_term(self, regions: list[Region]) -> Term[scipy.sparse.csr_array]:
         trial, test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         assemblers = {}
         for i, (player, region) in enumerate(zip(self.players, regions, strict=True)):
-            name, gain = f"players[{i}].gain", forms.as_expression(player.gain, self.space)
+            name = f"players[{i}].gain"
+            gain = forms.as_expression(name, player.gain, self.space)
             assemblers[name] = forms.matrix_assembler(name, gain * trial * test * self._measure(region, gain))
+        self._assemblers += assemblers.values()
         keep_free = scipy.sparse.diags_array(self.dirichlet.free.astype(float))
         unscale = scipy.sparse.diags_array(1 / self.controls.root_mass)
 
@@ -171,7 +191,7 @@ class Model:
 
     def _target_term(self, observed: list[Region]) -> Term[tuple[np.ndarray, np.ndarray]]:
         def of_player(name: str, given: Any, region: Region) -> Term[tuple[np.ndarray, float]]:
-            target = forms.as_expression(given, self.space)
+            target = forms.as_expression(name, given, self.space)
             measure = self._measure(region, target)
             load = forms.vector_assembler(name, target * ufl.TestFunction(self.space) * measure, self.size)
             norm = forms.compile_form(name, target**2 * measure)
@@ -186,18 +206,19 @@ class Model:
         return Term(evaluate, any(term.random for term in terms))
 
     def _bounds_term(self, name: str, bounds: tuple[Any, Any], nodes: np.ndarray) -> Term[np.ndarray]:
-        lower = forms.interpolator(name, bounds[0], self.space, -np.inf)
-        upper = forms.interpolator(name, bounds[1], self.space, np.inf)
+        space, size = self.space, self.size
+        lower = forms.interpolator(name, bounds[0], space, -np.inf)
+        upper = forms.interpolator(name, bounds[1], space, np.inf)
 
         def evaluate() -> np.ndarray:
-            values = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+            values = np.repeat([[-np.inf], [np.inf]], size, axis=1)
             values[:, nodes] = lower()[nodes], upper()[nodes]
             if not ((values[0] < np.inf) & (values[1] > -np.inf)).all():
                 raise InputError(f"{name} are NaN, or infinite on the wrong side")
             # Bounds that touch may cross by rounding.
             crossed = values[0] - values[1] > 1e-14 * np.abs(values[np.isfinite(values)]).max(initial=0)
             if crossed.any():
-                raise InputError(f"{name} are crossed at {self.place(int(np.argmax(crossed)))}")
+                raise InputError(f"{name} are crossed at {_place(_coordinates(space)[np.argmax(crossed)])}")
             values[0] = values.min(axis=0)
             return values
 
@@ -245,6 +266,14 @@ def naming_sample(sample: int) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"in sample {sample}, {error}") from error.__cause__
+
+
+def _coordinates(space: fem.FunctionSpace) -> np.ndarray:
+    return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+
+
+def _place(point: np.ndarray) -> str:
+    return f"x = ({', '.join(f'{coordinate:.6g}' for coordinate in point.round(12) + 0.0)})"
 
 
 def _finite(name: str, values: np.ndarray) -> np.ndarray:

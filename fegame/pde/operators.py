@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from petsc4py import PETSc
 
@@ -15,6 +16,8 @@ from fegame.pde.model import naming_sample
 
 ROUNDING = 64 * np.finfo(float).eps
 """Matrices count as equal when they differ by less than this share of each row's diagonal entry."""
+SINGULAR_CONDITION = 1e15
+"""Beyond it, rounding the matrix alone may change the states by a tenth."""
 
 
 @dataclass(eq=False)
@@ -61,8 +64,9 @@ class Operators:
     def add(self, entries: np.ndarray, sample: int) -> tuple[Operator, float]:
         """An operator, and the factor by which its solutions become those of this matrix."""
         entries = entries[self._entry_order]
-        largest = np.abs(entries).max()
-        if largest == 0:
+        row_sizes = np.maximum.reduceat(np.abs(entries), self._indptr[:-1])
+        largest = row_sizes.max()
+        if not row_sizes.all():
             raise InputError(f"in sample {sample}, {SINGULAR}")
         entries /= largest
         candidates = self._by_signature.setdefault(f"{np.abs(entries) @ self._signature_weights:.9e}", [])
@@ -86,7 +90,7 @@ class Operators:
             with naming_sample(operator.first_sample):
                 if isinstance(error, InputError):
                     raise
-                raise InputError(f"PETSc failed with petsc_options={self.options}: {error}") from error
+                raise InputError(f"PETSc failed with petsc_options={self.options}: {_gist(error)}") from error
         self.solves += 1
         return self._solution.array_r[self._inverse_order]
 
@@ -107,7 +111,7 @@ class Operators:
         matrix = PETSc.Mat().createAIJWithArrays((self.size, self.size), arrays, comm=PETSc.COMM_SELF)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.symmetric)
         solver = LinearSolver(matrix, symmetric=operator.symmetric, dense_fill=self._dense_fill, options=self.options)
-        if solver.bytes <= self.budget:
+        if solver.may_be_kept and solver.bytes <= self.budget:
             self.budget -= solver.bytes
             operator.solver = solver
         else:
@@ -117,17 +121,27 @@ class Operators:
     def _probe(self, operator: Operator) -> None:
         """Solve once and look at the residual: rounding hides a zero pivot from the factorisation."""
         response = self.solve(operator, np.ones(self.size))
-        matrix = scipy.sparse.csr_array((operator.entries, self._indices, self._indptr))
-        residual = np.abs(matrix @ response[self._order] - 1).max()
-        largest = np.abs(response).max()
+        with np.errstate(all="ignore"):
+            terms = operator.entries * response[self._order][self._indices]
+            residual = np.abs(np.add.reduceat(terms, self._indptr[:-1]) - 1).max()
+            # How much cancels to leave the load: a lower bound on the condition, whatever the rows' scales.
+            cancellation = np.abs(terms).max()
+        iterates = (operator.solver or self._set_up(operator)).iterates
         with naming_sample(operator.first_sample):
-            if residual > 1e-4 * largest:
-                raise InputError(
-                    f"the KSP did not converge: it leaves a residual of {residual:.1e}; check petsc_options"
-                )
-            if not residual < 0.1:
+            from_rounding = residual <= 1e-10 * cancellation
+            if not cancellation < SINGULAR_CONDITION or (from_rounding and residual > 0.5):
                 raise InputError(SINGULAR)
-        operator.compliance = float(np.sqrt(response @ response))
+            if not from_rounding and residual > (1e-2 if iterates else 1e-8):
+                raise InputError(
+                    f"the KSP did not converge: it leaves a relative residual of {residual:.1e}; check petsc_options, "
+                    "or pivot with {'pc_type': 'lu', 'pc_factor_mat_solver_type': 'mumps'}"
+                )
+        operator.compliance = float(scipy.linalg.blas.dnrm2(response))
+
+
+def _gist(error: PETSc.Error) -> str:
+    """PETSc's message comes after the C traceback."""
+    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
 
 
 def _fill_reducing_order(pattern: scipy.sparse.csr_array) -> np.ndarray:

@@ -8,7 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from fegame import compat
 from fegame.errors import InputError
+from fegame.pde.forms import tags_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +81,11 @@ def _tagged(
         raise InputError(f"{name} is a measure on another mesh")
     if measure.subdomain_id() == "everywhere":
         return everywhere
-    integrals = [integral for form in forms for integral in form.integrals_by_type(measure.integral_type())]
-    candidates = [owner.subdomain_data() for owner in (measure, *integrals)]
-    tags: Any = next((data for data in candidates if data is not None), None)
+    tags = tags_of(measure.integral_type(), measure, forms)
     if getattr(tags, "dim", None) != dim:
         raise InputError(f"{name} needs mesh tags of dimension {dim}: build its measure with subdomain_data=tags")
+    if not compat.tags_belong_to(tags, domain):
+        raise InputError(f"{name} has the tags of another mesh")
     wanted = np.atleast_1d(measure.subdomain_id())
     if missing := np.setdiff1d(wanted, tags.values).tolist():
         raise InputError(f"{name} is empty for the tag {missing[0]}; the tags are {np.unique(tags.values).tolist()}")

@@ -1,10 +1,12 @@
 """The values that a model's random inputs take."""
 
-import zlib
+import math
+import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from fegame import checks
@@ -53,26 +55,29 @@ class Samples:
     def _load(self, sample: int) -> None:
         """Write one sample into the random inputs."""
         for position, (key, rows) in enumerate(self._values):
-            target = storage(key)
-            row = rows(sample) if callable(rows) else rows[sample]
-            if callable(rows):
-                row = _real_array(f"sample {sample} of {label(key, position)}", row)
-                if row.size != target.size:
-                    raise InputError(
-                        f"sample {sample} of {label(key, position)} has the shape {row.shape}, "
-                        f"but needs {target.size} values"
-                    )
+            row, target = self._row(position, sample) if callable(rows) else rows[sample], storage(key)
             if not np.isfinite(row).all():
                 raise InputError(f"sample {sample} of {label(key, position)} is NaN or infinite")
             target[...] = row.reshape(target.shape)
 
-    def _digest(self) -> int:
-        """A checksum of all that is known without calling the user's functions."""
-        digest = zlib.crc32(str(len(self)).encode())
-        for array in [self._weights, *(rows for _, rows in self._values)]:
-            if isinstance(array, np.ndarray):
-                digest = zlib.crc32(np.ascontiguousarray(array).data, digest)
-        return digest
+    def _require_repeatable(self) -> None:
+        """A function that ignores its index would give other samples on another number of ranks."""
+        for position, (key, rows) in enumerate(self._values):
+            if callable(rows):
+                first, again = self._row(position, 0).copy(), self._row(position, 0)
+                if np.isfinite(first).all() and np.abs(first - again).max() > 1e-12 * np.abs(first).max():
+                    raise InputError(
+                        f"the function of {label(key, position)} gave two values for sample 0; it must depend on the "
+                        "index alone, as numpy.random.default_rng([seed, index]) does"
+                    )
+
+    def _row(self, position: int, sample: int) -> np.ndarray:
+        key, function = self._values[position]
+        name = f"sample {sample} of {label(key, position)}"
+        row = _real_array(name, cast(Callable[[int], Any], function)(sample))
+        if not _fits(row.shape, key):
+            raise InputError(f"{name} has the shape {row.shape}, but needs {_needs(key)}")
+        return row.astype(float, copy=False).ravel()
 
 
 def storage(value: Input) -> np.ndarray:
@@ -89,18 +94,50 @@ def label(key: Input, position: int) -> str:
 def _rows(name: str, key: Input, rows: Any) -> np.ndarray | Callable[[int], Any]:
     if not isinstance(key, fem.Constant | fem.Function):
         raise InputError(f"the keys of values must be fem.Constant or fem.Function objects, not {key!r}")
-    if callable(rows) and not isinstance(rows, fem.Function):
+    if callable(rows) and not isinstance(rows, ufl.core.expr.Expr):
         return rows
-    array, size = _real_array(name, rows), storage(key).size
-    if array.ndim == 0 or np.prod(array.shape[1:]) != size:
-        raise InputError(f"{name} has the shape {array.shape}, but needs one row of {size} values for each sample")
+    array = _real_array(name, rows)
+    if array.ndim == 0 or not _fits(array.shape[1:], key):
+        raise InputError(f"{name} has the shape {array.shape}, but needs one row for each sample, of {_needs(key)}")
     return array
 
 
+def _shape(key: Input) -> tuple[int, ...]:
+    """A Function's values run node by node."""
+    if isinstance(key, fem.Constant):
+        return key.ufl_shape
+    components = key.function_space.dofmap.index_map_bs
+    return (
+        key.x.array.size // components,
+        *(key.ufl_shape if math.prod(key.ufl_shape) == components else [components]),
+    )
+
+
+def _fits(shape: tuple[int, ...], key: Input) -> bool:
+    """A transposed array has the right size too, and would be scrambled."""
+    lengths = [length for length in shape if length != 1]
+    if math.prod(shape) != storage(key).size:
+        return False
+    return len(lengths) <= 1 or lengths == [length for length in _shape(key) if length != 1]
+
+
+def _needs(key: Input) -> str:
+    size, shape = storage(key).size, _shape(key)
+    return f"{size} values" + (f", flat or in the shape {shape}" if max(shape, default=1) < size else "")
+
+
 def _real_array(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, list | tuple) and values and all(isinstance(each, fem.Function) for each in values):
+        values = [storage(each) for each in values]
+    elif isinstance(values, ufl.core.expr.Expr):
+        if not isinstance(values, fem.Constant | fem.Function):
+            raise InputError(f"{name} must hold numbers, not a UFL expression")
+        values = storage(values)
+    elif np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries")
     try:
-        array = np.asarray(storage(values) if isinstance(values, fem.Function) else values)
-    except (TypeError, ValueError) as error:
+        array = np.asarray(values)
+    except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{name} is not an array of one shape: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
@@ -114,6 +151,7 @@ def _normalised(weights: Any) -> np.ndarray:
     bad = np.flatnonzero(~(np.isfinite(array) & (array > 0)))
     if bad.size:
         raise InputError(f"weights must be positive and finite, but sample {bad[0]} has {array[bad[0]]}")
+    array /= array.max(initial=0) or 1  # The sum could overflow.
     return array / array.sum()
 
 
@@ -125,4 +163,6 @@ def _common_count(counts: dict[str, int]) -> int:
         raise InputError(f"the sample counts differ ({listed})")
     if 0 in counts.values():
         raise InputError("values must hold at least one sample")
+    if max(counts.values()) > sys.maxsize:
+        raise InputError(f"count must be at most {sys.maxsize}; more samples fit in no memory")
     return next(iter(counts.values()))
