@@ -9,9 +9,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from petsc4py.PETSc import KSP, Mat, Vec
+from scipy.linalg import blas, lapack
 
 from fegame import checks, vectors
 from fegame.errors import InputError
@@ -60,11 +60,13 @@ class DenseSubproblems(Subproblems):
         self.factors: dict[int, tuple[float, np.ndarray]] = {}
 
     def gram(self, x: Profile, out: Profile) -> None:
-        vectors.unstack(scipy.linalg.blas.dsymv(1.0, self.gram_matrix.T, vectors.stack(x)), out)
+        vectors.unstack(blas.dsymv(1.0, self.gram_matrix.T, vectors.stack(x)), out)
 
     def minimise(self, player: int, beta: float, x: Profile, gradient: Profile, tolerance: float) -> None:
         own = self.blocks[player]
-        step, _ = scipy.linalg.lapack.dpotrs(self._factor(player, beta), gradient[player].array_r)
+        factor = self._factor(player, beta)
+        # For one right-hand side, two triangular solves are several times faster than LAPACK's potrs.
+        step = blas.dtrsv(factor, blas.dtrsv(factor, gradient[player].array_r, trans=1))
         x[player].array[:] -= step
         for other, block in enumerate(self.blocks):
             if other != player:
@@ -76,7 +78,7 @@ class DenseSubproblems(Subproblems):
             own = self.blocks[player]
             block = self.sigma[0] * self.gram_matrix[own, own] + beta * self.proximal_matrices[player]
             block[np.diag_indices_from(block)] += self.sigma[1]
-            factor, failed = scipy.linalg.lapack.dpotrf(block)
+            factor, failed = lapack.dpotrf(block)
             if failed:
                 raise Stalled(f"player {player}'s subproblem is not positive definite; check `proximal` and `sigma`")
             self.factors[player] = beta, factor

@@ -33,17 +33,17 @@ def update_slack(
     states: States, responses: np.ndarray, multiplier: np.ndarray, penalty: float, slack: np.ndarray, loads: np.ndarray
 ) -> None:
     """slack ← Π_K(A x + multiplier / penalty). `loads` gets each group's right-hand side of Aᵀ slack."""
+    offsets, groups, scales, bounds, root_weights, root_mass = states
     loads[:] = 0
-    for m in range(len(states.offsets)):
-        response, load, offset = responses[states.groups[m]], loads[states.groups[m]], states.offsets[m]
-        bounds, scale, root_weight = states.bounds[m % len(states.bounds)], states.scales[m], states.root_weights[m]
-        lower, upper, old, new, reciprocal = bounds[0], bounds[1], multiplier[m], slack[m], 1 / penalty
-        for j in range(len(offset)):
-            metric = root_weight * states.root_mass[j]
-            shifted = metric * scale * response[j] + reciprocal * old[j]
-            value = _clip(shifted, metric * (lower[j] - offset[j]), metric * (upper[j] - offset[j]))
-            new[j] = value
-            load[j] += scale * metric * value
+    reciprocal = 1 / penalty
+    for m in range(len(offsets)):
+        group, row, scale, root_weight = groups[m], m if len(bounds) > 1 else 0, scales[m], root_weights[m]
+        for j in range(len(root_mass)):
+            metric, offset = root_weight * root_mass[j], offsets[m, j]
+            shifted = metric * scale * responses[group, j] + reciprocal * multiplier[m, j]
+            value = _clip(shifted, metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset))
+            slack[m, j] = value
+            loads[group, j] += scale * metric * value
 
 
 @compiled
@@ -51,23 +51,23 @@ def update_multiplier(
     states: States, responses: np.ndarray, slack: np.ndarray, step: float, multiplier: np.ndarray, loads: np.ndarray
 ) -> tuple[float, float]:
     """multiplier += step (A x − slack), with the loads of Aᵀ multiplier. Returns the squares of η_p and η_I1."""
+    offsets, groups, scales, bounds, root_weights, root_mass = states
     loads[:] = 0
     infeasibility = complementarity = 0.0
-    for m in range(len(states.offsets)):
-        response, load, offset = responses[states.groups[m]], loads[states.groups[m]], states.offsets[m]
-        bounds, scale, root_weight = states.bounds[m % len(states.bounds)], states.scales[m], states.root_weights[m]
-        lower, upper, copy, dual = bounds[0], bounds[1], slack[m], multiplier[m]
-        for j in range(len(offset)):
-            metric = root_weight * states.root_mass[j]
-            gap = metric * scale * response[j] - copy[j]
-            value = dual[j] + step * gap
+    for m in range(len(offsets)):
+        group, row, scale, root_weight = groups[m], m if len(bounds) > 1 else 0, scales[m], root_weights[m]
+        for j in range(len(root_mass)):
+            metric, offset, copy = root_weight * root_mass[j], offsets[m, j], slack[m, j]
+            gap = metric * scale * responses[group, j] - copy
+            value = multiplier[m, j] + step * gap
             # Where the bound is slack the multiplier decays geometrically, and subnormal numbers are slow.
             value = value if abs(value) > 1e-150 else 0.0
-            miss = copy[j] - _clip(copy[j] + value, metric * (lower[j] - offset[j]), metric * (upper[j] - offset[j]))
-            dual[j] = value
-            load[j] += scale * metric * value
+            lower, upper = metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset)
+            miss = copy - _clip(copy + value, lower, upper)
+            multiplier[m, j] = value
             infeasibility += gap * gap
             complementarity += miss * miss
+            loads[group, j] += scale * metric * value
     return infeasibility, complementarity
 
 

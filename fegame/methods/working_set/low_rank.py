@@ -11,9 +11,9 @@ from fegame.scenarios import Panel, Scenarios
 
 MAX_RANK = 1024
 """For all players together."""
-PANEL_SIZE = 12
-BASIS_PANEL_SIZE = 3
-CUTOFF = 0.03
+PANEL_SIZE = 8
+BASIS_PANEL_SIZE = 2
+CUTOFF = 0.1
 """Modes of K are left out when they are weaker than this share of the player's cost."""
 
 
