@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import scipy.optimize
+import ufl
 from dense_game import DenseGame, build, model
 
 import fegame
@@ -53,3 +54,12 @@ def test_the_verdict_flips_where_a_linear_program_says(seed):
     DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
     with pytest.raises(fegame.InfeasibleError):
         fegame.solve(build(model(**options, state_bounds=(-0.999 * narrowest, 0.999 * narrowest))))
+
+
+def test_a_bound_that_meets_the_boundary_data_up_to_rounding_is_feasible():
+    spec = model(count=1)
+    for key in list(spec["values"])[1:]:
+        spec["values"][key][:] = 0  # No state without control, so nothing tells how large a breach is.
+    x = ufl.SpatialCoordinate(spec["operator"].ufl_domain())
+    spec["state_bounds"] = None, 0.1 * ufl.sin(np.pi * x[0]) - 1e-16
+    DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))

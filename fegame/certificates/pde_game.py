@@ -30,7 +30,7 @@ def examine(game: PDEGame, point: Point) -> Findings:
     def assess() -> tuple[float, float]:
         announcer = cast(Scenarios, Announcer(scenarios))
         model = build_model(announcer)
-        return _relative_error(scenarios, model, x, gradient, sums, survey), _monotonicity(announcer, model)
+        return _relative_error(announcer, model, x, gradient, sums, survey), _monotonicity(announcer, model)
 
     error, monotonicity = lead(scenarios, assess)
     objectives = game.objectives(point.strategies)

@@ -23,11 +23,14 @@ class Problem:
         # Stands in for ‖ξ‖ near a solution that is zero.
         self.least_length = float(1e-4 * min(response, np.linalg.norm(np.diff(self.box, axis=0))))
         self.least_length += float(1e-9 * np.linalg.norm(start)) + TINY
+        # Stands in for the states' size while they are still zero.
+        first_move = np.clip(-self.offset / model.stiffness, *self.box) / model.unit
+        self.least_state = 1e-6 * scenarios.survey(first_move, np.array([0])).effect_size + TINY
 
     def take_sizes(self, survey: Survey, coupling: np.ndarray, pulled: np.ndarray) -> None:
         """Errors are relative to the terms that cancel in each gradient, and to the controls' effect on the state."""
         self.force_sizes = self._norms(coupling) + self._norms(self.offset) + self._norms(pulled)
-        self.state_size = survey.effect_size + 1e-2 * survey.state_size + max(survey.worst.max(), 0) + TINY
+        self.state_size = survey.effect_size + 1e-2 * survey.state_size + max(survey.worst.max(), 0) + self.least_state
 
     def lengths(self, x: np.ndarray) -> np.ndarray:
         """For each player, what its error is relative to."""

@@ -31,7 +31,7 @@ class Rows:
         self.equations = np.empty(0, dtype=bool)
         self.dense = np.empty((0, self.unit.size))
         self.sparse: dict[int, SparseRows] = {}
-        self.threshold = np.inf
+        self.threshold = np.inf  # Smaller breaches do not count, for now.
         self.softness = 0.0  # A row gives way by this much for each unit of force.
         self._times_dropped: Counter[int] = Counter()
         self._rng = np.random.default_rng(0)
@@ -56,12 +56,9 @@ class Rows:
 
     def pull(self, forces: np.ndarray) -> np.ndarray:
         """Rᵀ forces"""
-        pulled = forces[: len(self.dense)] @ self.dense
+        pulled, implicit = forces[: len(self.dense)] @ self.dense, self.implicit
         if self.sparse:
-            implicit = self.implicit
-            pulled += (
-                self.scenarios.pull_rows(self.names[implicit], forces[implicit] / self.lengths[implicit]) / self.unit
-            )
+            pulled += self.scenarios.pull_rows(self.names[implicit], (forces / self.lengths)[implicit]) / self.unit
         return pulled
 
     def grow(self, survey: Survey, threshold: float) -> bool:
@@ -99,9 +96,8 @@ class Rows:
     def shrink(self, slacks: np.ndarray) -> None:
         """Drop the dense rows that are furthest from binding. None goes more than twice, so the set cannot cycle."""
         forces, names = self.forces[: len(self.dense)], self.names[: len(self.dense)]
-        idle = np.flatnonzero(
-            (forces == 0) & np.array([self._times_dropped[name] < 2 for name in names.tolist()], bool)
-        )
+        times_dropped = np.array([self._times_dropped[name] for name in names.tolist()])
+        idle = np.flatnonzero((forces == 0) & (times_dropped < 2))
         dropped = idle[np.argsort(slacks[idle], kind="stable")][max(20, np.count_nonzero(forces) // 2) :]
         self._times_dropped.update(names[dropped].tolist())
         self._rearrange(np.delete(np.arange(len(self)), dropped), len(self.dense) - dropped.size)
@@ -155,8 +151,7 @@ def _step_cost(dense: np.ndarray, families: np.ndarray, model: LowRank, fill: fl
     controls, border = model.unit.size, dense + np.where(families > 0, model.strong_part.basis.rank, model.basis.rank)
     dense_work = border * (border + 600 + border**2 / controls)
     sparse_work = families**2 * (fill + 10) * (200 * fill * families + 4e4 + 300 * border)
-    fits = (dense * np.maximum(controls, dense) <= DENSE_ENTRIES) & (
-        20 * families**2 * fill * controls <= SPARSE_ENTRIES
-    )
+    fits = dense * np.maximum(controls, dense) <= DENSE_ENTRIES
+    fits &= 20 * families**2 * fill * controls <= SPARSE_ENTRIES
     fits &= (families == 0) | PETSc.Sys.hasExternalPackage("mumps")
     return np.where(fits, dense_work + sparse_work, np.inf)
