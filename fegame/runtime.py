@@ -11,6 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from fegame.errors import InputError
@@ -54,11 +55,28 @@ def abort_on_uncaught_errors() -> None:
     _watch_for_exit()
 
 
+def pin_petsc(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of the communicator alive on all ranks. Collective.
+
+    A vector goes at once, and not with PETSc's collective garbage, on a rank where a NumPy view outlives it, as in a
+    traceback. That rank alone would then free the copy, and the others would wait for it at exit.
+    """
+    if comm.size > 1 and not comm.Get_attr(_pinned()):
+        PETSc.Vec().createMPI(0, comm=comm).incRef()
+        PETSc.garbage_cleanup(comm)  # At exit, PETSc collects only on the ranks that have done so before.
+        comm.Set_attr(_pinned(), True)
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Ranks are the parallelism. NumPy, SciPy and PETSc each bring a pool of threads, which would fight them."""
     if any(name in os.environ for name in _THREAD_SETTINGS):
         return nullcontext()
     return _thread_pools().limit(limits=1)
+
+
+@cache
+def _pinned() -> int:
+    return MPI.Comm.Create_keyval()
 
 
 @cache

@@ -48,6 +48,7 @@ def solve(
             raise InputError(f"callback must be callable, not {callback!r}")
         path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
     if game.comm.size > 1:
+        runtime.pin_petsc(game.comm)
         agreement.require_same_settings(game.comm, methods[0], path is not None, raise_on_failure)
         agreement.require_same_start(game, initial)
         # Ranks share a callback's errors, so those without one have to listen too.

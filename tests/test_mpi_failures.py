@@ -81,6 +81,15 @@ print("done")
     assert (done.returncode, done.stdout) == (0, "done\n")
 
 
+def test_a_view_that_outlives_its_vector_on_one_rank(tmp_path):
+    code = """
+vector = model.game().create_shared()
+view = vector.array if LAST else None
+del vector, view
+"""
+    assert run_script(tmp_path, code).returncode == 0
+
+
 @pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="needs a world of one rank")
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_the_launcher_of_another_mpi(monkeypatch, variable):

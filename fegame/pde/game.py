@@ -63,6 +63,7 @@ class PDEGame(ScenarioGame):
             samples = Samples({}, count=1) if samples is None else samples
             _check_arguments(samples, players, state_bounds, memory_budget)
             options = checked_options(petsc_options)
+        runtime.pin_petsc(comm)
         with runtime.one_blas_thread():
             self._model = parallel.root_first(
                 comm,
