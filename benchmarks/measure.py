@@ -66,7 +66,7 @@ def floor(demo: Any, cells: int, samples: int) -> dict[str, Any]:
 def iteration(demo: Any, cells: int, samples: int) -> dict[str, Any]:
     """Iterations of exact sGS-APALM against copies of a samples × nodes array, in turns, so both see one machine."""
     game, _ = demo.build(cells, samples)
-    source, target = np.random.default_rng(0).random((2, samples, cells + 1))
+    source, target = np.ones((samples, cells + 1)), np.ones((samples, cells + 1))
     laps: list[tuple[float, float]] = []
 
     def time_copies(progress: Any) -> None:
@@ -83,7 +83,8 @@ def iteration(demo: Any, cells: int, samples: int) -> dict[str, Any]:
         game, fegame.SGSAPALM(inexact=False), max_iterations=3000, callback=time_copies, raise_on_failure=False
     )
     seconds, copy_seconds = np.median(laps[1:], axis=0) / 100
-    return {"seconds": seconds, "copy_seconds": copy_seconds}
+    best, best_copy = np.min(laps[1:], axis=0) / 100
+    return {"median": seconds, "median copy": copy_seconds, "best": best, "best copy": best_copy}
 
 
 def peer(solver: Any, demo: Any, cells: int, samples: int) -> dict[str, Any]:

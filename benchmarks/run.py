@@ -85,10 +85,11 @@ def peers() -> Iterator[Row]:
 
 
 def iteration() -> Iterator[Row]:
-    case = ("example1", 256, 2000)
-    seconds, copy = (measure("iteration", case)[name] for name in ("seconds", "copy_seconds"))
-    yield ["case", "one sGS-APALM iteration, ms", "one copy, ms", "copies"]
-    yield [label(case), f"{1e3 * seconds:.3f}", f"{1e3 * copy:.3f}", f"{seconds / copy:.1f}"]
+    found = measure("iteration", ("example1", 256, 2000))
+    yield ["of 29 laps", "one iteration, ms", "one copy, ms", "copies"]
+    for lap in ("median", "best"):
+        seconds, copy = found[lap], found[f"{lap} copy"]
+        yield [lap, f"{1e3 * seconds:.3f}", f"{1e3 * copy:.3f}", f"{seconds / copy:.1f}"]
 
 
 if __name__ == "__main__":

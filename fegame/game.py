@@ -12,6 +12,7 @@ from petsc4py.PETSc import NormType, Vec
 
 from fegame import vectors
 from fegame.errors import InputError
+from fegame.slack import Slack
 from fegame.vectors import Profile
 
 
@@ -67,43 +68,19 @@ class Game(ABC):
         """Each player's objective, for the result. No method needs them."""
         return None
 
-    # The steps below follow from those above. A game overrides them only to be faster.
-
     def gram(self, x: Profile, out: Profile) -> None:
-        """out ← AᵀA x"""
+        """out ← AᵀA x. A game overrides this only to be faster."""
         self.apply(x, self._shared_scratch)
         self.apply_adjoint(self._shared_scratch, out)
-
-    def update_slack(self, x: Profile, multiplier: Vec, penalty: float, slack: Vec, pulled_back: Profile) -> None:
-        """slack ← Π_K(A x + multiplier / penalty), and pulled_back ← Aᵀ slack"""
-        self.apply(x, slack)
-        slack.axpy(1 / penalty, multiplier)
-        self.project(slack)
-        self.apply_adjoint(slack, pulled_back)
-
-    def update_multiplier(
-        self, x: Profile, slack: Vec, step: float, multiplier: Vec, pulled_back: Profile
-    ) -> tuple[float, float]:
-        """multiplier += step (A x − slack), and pulled_back ← Aᵀ multiplier
-
-        Returns ‖A x − slack‖ and ‖slack − Π_K(slack + multiplier)‖.
-        """
-        gap = self._shared_scratch
-        self.apply(x, gap)
-        gap.axpy(-1, slack)
-        infeasibility = gap.norm()
-        multiplier.axpy(step, gap)
-        self.apply_adjoint(multiplier, pulled_back)
-        gap.waxpy(1, slack, multiplier)
-        self.project(gap)
-        gap.axpy(-1, slack)
-        return infeasibility, gap.norm()
 
     @cached_property
     def _shared_scratch(self) -> Vec:
         return self.create_shared()
 
-    # What follows is private to the package: how a point looks to the user. The built-in games refine it.
+    # What follows is private to the package. The built-in games refine it.
+
+    def _create_slack(self) -> Slack:
+        return Slack(self)
 
     def _origin(self) -> Point:
         return Point(vectors.zeros_like(self.create_strategies()), vectors.zero_like(self.create_shared()))

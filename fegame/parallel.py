@@ -62,6 +62,11 @@ def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return value
 
 
+def is_shared(error: BaseException) -> bool:
+    """Whether the other ranks have raised this error too."""
+    return isinstance(error.__cause__, RemoteTracebackError) or hasattr(error, "_is_shared")
+
+
 class RemoteTracebackError(Exception):
     """Shows where another rank raised. That rank may be aborted before it can print so itself."""
 
@@ -83,6 +88,7 @@ class _Sum:
         packed, text = comm.bcast(_packed(failure) if failure is not None and comm.rank == first else None, root=first)
         if comm.rank != first:
             raise _unpacked(packed, text) from RemoteTracebackError(f"on rank {first}:\n{text}")
+        vars(failure)["_is_shared"] = True
 
 
 def _packed(error: BaseException) -> tuple[bytes, str]:

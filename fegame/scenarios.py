@@ -132,4 +132,5 @@ class ScenarioGame(Game):
 
 def prox(x: np.ndarray, box: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The proximal map of a box and a weighted L¹ norm."""
-    return np.clip(x - np.clip(x, -threshold, threshold), box[0], box[1])
+    shrunk = np.maximum(x - threshold, np.minimum(x + threshold, 0))
+    return np.minimum(np.maximum(shrunk, box[0]), box[1])

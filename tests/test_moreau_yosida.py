@@ -100,7 +100,7 @@ def test_the_residual_is_that_of_the_true_game():
 
 
 def test_infeasible_bounds_are_reported():
-    with pytest.raises(fegame.FegameError, match="infeasible"):
+    with pytest.raises(fegame.InfeasibleError, match="infeasible"):
         fegame.solve(drift_game(limit=0.01, state_bounds=(None, 0.05)), MoreauYosida())
 
 

@@ -49,15 +49,20 @@ def test_pseudo_gradient_is_each_players_own_derivative(element):
         assert (values[0] - values[1]) / 0.2 == pytest.approx(gradient[player].dot(direction[player]), rel=1e-8)
 
 
-def test_fused_steps_equal_the_protocols_own():
-    game, outcomes = build(model(wind=5, weighted=True, state_bounds=(0.01, 0.04))), []
-    for steps in (fegame.PDEGame, fegame.Game):
-        (x, multiplier), (first, slack), (second, _), (third, _) = (noise(game, seed) for seed in range(4))
-        steps.gram(game, x, first)
-        steps.update_slack(game, x, multiplier, 300.0, slack, second)
-        norms = steps.update_multiplier(game, x, slack, 2.0, multiplier, third)
-        outcomes.append(np.concatenate([vectors.stack([*first, *second, *third, slack, multiplier]), norms]))
+@pytest.mark.parametrize(("size", "step"), [(1, 2), (1e-3, 1e-3), (1e-3, 50), (1e-5, 2)])
+def test_fused_steps_equal_the_protocols_own(size, step):
+    game, outcomes = build(model(count=20, wind=5, weighted=True, state_bounds=(-0.03, 0.08))), []
+    for kind in (fegame.Game, fegame.PDEGame):
+        (x, multiplier), (moved, _), (first, _), (second, _), (third, _) = (noise(game, seed) for seed in range(5))
+        for vector in (*x, *moved, multiplier):
+            vector.scale(size)
+        kind.gram(game, x, first)
+        slack = kind._create_slack(game)
+        slack.update(x, multiplier, 300.0, second)
+        norms = slack.move_multiplier(moved, step, multiplier, third)
+        outcomes.append(np.concatenate([vectors.stack([*first, *second, *third, multiplier]), norms]))
     np.testing.assert_allclose(*outcomes, rtol=1e-9, atol=1e-15)
+    assert size == 1 or 0 < np.sum(slack.margins > 0) < 20  # Both paths are taken.
 
 
 @pytest.mark.parametrize(

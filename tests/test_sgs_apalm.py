@@ -38,7 +38,7 @@ def snapshots(count, **settings):
     for iteration in range(1, count + 1):
         run.step(iteration)
         now = run.state
-        v = vectors.stack([run.slack, *now.admissible, *now.strategies])
+        v = vectors.stack([run.slack.value, *now.admissible, *now.strategies])
         yield Snapshot(v, vectors.stack([now.multiplier, *now.own_multiplier]))
 
 

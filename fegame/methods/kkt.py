@@ -1,5 +1,7 @@
 """The paper's η_KKT."""
 
+import math
+
 from fegame import vectors
 from fegame.game import Game, Point
 from fegame.progress import KKTResidual
@@ -16,12 +18,10 @@ def own_complementarity(game: Game, x: Profile, own_multiplier: Profile, scratch
 
 def kkt_residual(game: Game, point: Point) -> KKTResidual:
     """η_KKT from x and λ₁ alone, with z₁ = Π_K(A x), z₂ = x and the λ₂ that makes η_d zero."""
-    x, slack = point.strategies, game.create_shared()
+    x, slack = point.strategies, game._create_slack()
     gradient, pulled, own_multiplier = (game.create_strategies() for _ in range(3))
     game.pseudo_gradient(x, gradient)
-    game.apply(x, slack)
-    game.project(slack)
-    primal, shared = game.update_multiplier(x, slack, 0.0, point.multiplier, pulled)
-    slack.destroy()  # A parallel vector is otherwise kept until the next collective clean-up.
+    slack.update(x, point.multiplier, math.inf, pulled)
+    primal, shared = slack.move_multiplier(x, 0.0, point.multiplier, pulled)
     vectors.combine(own_multiplier, (-1, gradient), (-1, pulled))
     return KKTResidual(primal, 0.0, shared, own_complementarity(game, x, own_multiplier, pulled))

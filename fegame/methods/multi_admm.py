@@ -69,7 +69,7 @@ class ADMMRun(Run):
         self.sigma = checks.penalties("sigma", method.sigma)
         x = initial.strategies
         self.quadratic = create_subproblems(game, self.sigma, proximal_operators(None, x))
-        self.slack = game.create_shared()
+        self.slack = game._create_slack()
         self.pulled_multiplier, self.linear, self.gradient, self.direction, self.scratch = (
             vectors.zeros_like(x) for _ in range(5)
         )
@@ -118,15 +118,15 @@ class ADMMRun(Run):
 
     def _project(self) -> None:
         now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
-        self.game.update_slack(now.strategies, self.current.multiplier, shared_penalty, self.slack, now.pulled_slack)
+        self.slack.update(now.strategies, self.current.multiplier, shared_penalty, now.pulled_slack)
         vectors.combine(admissible, (1, now.strategies), (1 / own_penalty, now.own_multiplier))
         for player, block in enumerate(admissible):
             self.game.prox(player, block, 1 / own_penalty)
 
     def _update_multipliers(self) -> KKTResidual:
         now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
-        shared_gap, shared = self.game.update_multiplier(
-            now.strategies, self.slack, shared_penalty, self.current.multiplier, self.pulled_multiplier
+        shared_gap, shared = self.slack.move_multiplier(
+            now.strategies, shared_penalty, self.current.multiplier, self.pulled_multiplier
         )
         own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, admissible)))
         vectors.add(now.own_multiplier, (own_penalty, self.scratch))

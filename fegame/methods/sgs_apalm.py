@@ -84,7 +84,7 @@ class SGSRun(Run):
         self.proximal = proximal_operators(method.proximal, initial.strategies)
         self.subproblems = create_subproblems(game, self.sigma, self.proximal)
         self.state = _first_iterate(game, initial, method.beta)
-        self.slack = game.create_shared()
+        self.slack = game._create_slack()
         self.trial, self.admissible, self.pulled_slack, self.gradient, self.residual, self.scratch = (
             game.create_strategies() for _ in range(6)
         )
@@ -128,7 +128,7 @@ class SGSRun(Run):
     def _project(self) -> None:
         """Step 2b, and its effect on the residual."""
         now, (shared_penalty, own_penalty) = self.state, self.sigma
-        self.game.update_slack(self.trial, now.multiplier, shared_penalty, self.slack, self.pulled_slack)
+        self.slack.update(self.trial, now.multiplier, shared_penalty, self.pulled_slack)
         vectors.combine(self.admissible, (1, self.trial), (1 / own_penalty, now.own_multiplier))
         for player, block in enumerate(self.admissible):
             self.game.prox(player, block, 1 / own_penalty)
@@ -161,8 +161,8 @@ class SGSRun(Run):
     def _update_multipliers(self) -> KKTResidual:
         """Step 4, which yields the residuals on its way."""
         now, tau, (shared_penalty, own_penalty) = self.state, self.method.tau, self.sigma
-        shared_gap, shared = self.game.update_multiplier(
-            now.strategies, self.slack, tau * shared_penalty, now.multiplier, now.pulled_multiplier
+        shared_gap, shared = self.slack.move_multiplier(
+            now.strategies, tau * shared_penalty, now.multiplier, now.pulled_multiplier
         )
         own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, now.admissible)))
         vectors.add(now.own_multiplier, (tau * own_penalty, self.scratch))

@@ -70,7 +70,9 @@ class DenseSubproblems(Subproblems):
         x[player].array[:] -= step
         for other, block in enumerate(self.blocks):
             if other != player:
-                gradient[other].array[:] -= self.sigma[0] * (self.gram_matrix[block, own] @ step)
+                # Only the lower triangle is ever read, which halves what has to stay in cache.
+                coupling = self.gram_matrix[block, own] if other > player else self.gram_matrix[own, block].T
+                gradient[other].array[:] -= self.sigma[0] * (coupling @ step)
         gradient[player].zeroEntries()
 
     def _factor(self, player: int, beta: float) -> np.ndarray:

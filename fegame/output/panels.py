@@ -28,7 +28,7 @@ class Control(NamedTuple):
 def controls_of(game: PDEGame, x: Profile) -> list[Control]:
     model, controls = game._model, []
     for i, function in enumerate(game._export_strategies(x)):
-        region = model._region(f"players[{i}].region", model.players[i].region)
+        region = model.controls.regions[i]
         bounds = game._ensemble.control_bounds[:, model.controls.blocks[i]]
         on_boundary = region.measure.integral_type() == "exterior_facet"
         controls.append(Control(f"$u_{{{i + 1}}}$", function.x.array, region, bounds, on_boundary))

@@ -37,7 +37,7 @@ class Controls:
         regions: Sequence[Region],
         masses: Sequence[scipy.sparse.csr_array],
     ) -> None:
-        self.space = space
+        self.space, self.regions = space, regions
         self.sizes = [region.nodes.size for region in regions]
         self.blocks = vectors.slices(self.sizes)
         self.nodes = np.concatenate([region.nodes for region in regions])

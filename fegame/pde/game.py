@@ -1,6 +1,5 @@
 """A game constrained by a random PDE, behind the game protocol."""
 
-import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -21,6 +20,7 @@ from fegame.pde.model import Model
 from fegame.pde.player import Field, Player, check_bounds
 from fegame.pde.samples import Samples
 from fegame.pde.scenarios import PDEScenarios
+from fegame.pde.slack import FusedSlack
 from fegame.scenarios import ScenarioGame, prox
 from fegame.vectors import Profile
 
@@ -83,7 +83,6 @@ class PDEGame(ScenarioGame):
             with self._model.reporting_to(self._identity.note):
                 self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
         self._scenarios = PDEScenarios(self._ensemble)
-        self._loads = np.empty((len(self._ensemble.groups), self._model.size))
         self._setup_solves = comm.allreduce(self._ensemble.operators.solves)
         if (crossed := np.flatnonzero(self._scenarios.box[0] > self._scenarios.box[1])).size:
             place = self._model.place(self._model.controls.nodes[crossed[0]])
@@ -107,9 +106,10 @@ class PDEGame(ScenarioGame):
         kernels.expand(self._ensemble.states, self._ensemble.respond(vectors.stack(x)), self._by_sample(out.array_w))
 
     def apply_adjoint(self, y: Vec, out: Profile) -> None:
-        kernels.collect(self._ensemble.states, self._by_sample(y.array), self._loads)
+        loads = np.empty((len(self._ensemble.groups), self._model.size))
+        kernels.collect(self._ensemble.states, self._by_sample(y.array), loads)
         with parallel.summed(self.comm, self._scenarios.cost.size) as sums:
-            self._ensemble.own_pull_back(self._loads, sums)
+            self._ensemble.own_pull_back(loads, sums)
         vectors.unstack(sums, out)
 
     def project(self, y: Vec) -> None:
@@ -126,24 +126,8 @@ class PDEGame(ScenarioGame):
     def gram(self, x: Profile, out: Profile) -> None:
         vectors.unstack(self._ensemble.gram(vectors.stack(x)), out)
 
-    def update_slack(self, x: Profile, multiplier: Vec, penalty: float, slack: Vec, pulled_back: Profile) -> None:
-        ensemble, old, new = self._ensemble, self._by_sample(multiplier.array), self._by_sample(slack.array)
-        with parallel.summed(self.comm, self._scenarios.cost.size) as sums:
-            responses = ensemble.own_responses(vectors.stack(x))
-            kernels.update_slack(ensemble.states, responses, old, float(penalty), new, self._loads)
-            ensemble.own_pull_back(self._loads, sums)
-        vectors.unstack(sums, pulled_back)
-
-    def update_multiplier(
-        self, x: Profile, slack: Vec, step: float, multiplier: Vec, pulled_back: Profile
-    ) -> tuple[float, float]:
-        ensemble, copy, dual = self._ensemble, self._by_sample(slack.array), self._by_sample(multiplier.array)
-        with parallel.summed(self.comm, self._scenarios.cost.size + 2) as sums:
-            responses = ensemble.own_responses(vectors.stack(x))
-            sums[-2:] = kernels.update_multiplier(ensemble.states, responses, copy, float(step), dual, self._loads)
-            ensemble.own_pull_back(self._loads, sums[:-2])
-        vectors.unstack(sums[:-2], pulled_back)
-        return math.sqrt(sums[-2]), math.sqrt(sums[-1])
+    def _create_slack(self) -> FusedSlack:
+        return FusedSlack(self._ensemble)
 
     def _by_sample(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self._ensemble.states.offsets.shape)

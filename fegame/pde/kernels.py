@@ -23,52 +23,9 @@ class States(NamedTuple):
 
 
 @compiled
-def _clip(value: float, lower: float, upper: float) -> float:
+def clip(value: float, lower: float, upper: float) -> float:
     value = lower if value < lower else value
     return upper if value > upper else value
-
-
-@compiled
-def update_slack(
-    states: States, responses: np.ndarray, multiplier: np.ndarray, penalty: float, slack: np.ndarray, loads: np.ndarray
-) -> None:
-    """slack ← Π_K(A x + multiplier / penalty). `loads` gets each group's right-hand side of Aᵀ slack."""
-    offsets, groups, scales, bounds, root_weights, root_mass = states
-    loads[:] = 0
-    reciprocal = 1 / penalty
-    for m in range(len(offsets)):
-        group, row, scale, root_weight = groups[m], m if len(bounds) > 1 else 0, scales[m], root_weights[m]
-        for j in range(len(root_mass)):
-            metric, offset = root_weight * root_mass[j], offsets[m, j]
-            shifted = metric * scale * responses[group, j] + reciprocal * multiplier[m, j]
-            value = _clip(shifted, metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset))
-            slack[m, j] = value
-            loads[group, j] += scale * metric * value
-
-
-@compiled
-def update_multiplier(
-    states: States, responses: np.ndarray, slack: np.ndarray, step: float, multiplier: np.ndarray, loads: np.ndarray
-) -> tuple[float, float]:
-    """multiplier += step (A x − slack), with the loads of Aᵀ multiplier. Returns the squares of η_p and η_I1."""
-    offsets, groups, scales, bounds, root_weights, root_mass = states
-    loads[:] = 0
-    infeasibility = complementarity = 0.0
-    for m in range(len(offsets)):
-        group, row, scale, root_weight = groups[m], m if len(bounds) > 1 else 0, scales[m], root_weights[m]
-        for j in range(len(root_mass)):
-            metric, offset, copy = root_weight * root_mass[j], offsets[m, j], slack[m, j]
-            gap = metric * scale * responses[group, j] - copy
-            value = multiplier[m, j] + step * gap
-            # Where the bound is slack the multiplier decays geometrically, and subnormal numbers are slow.
-            value = value if abs(value) > 1e-150 else 0.0
-            lower, upper = metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset)
-            miss = copy - _clip(copy + value, lower, upper)
-            multiplier[m, j] = value
-            infeasibility += gap * gap
-            complementarity += miss * miss
-            loads[group, j] += scale * metric * value
-    return infeasibility, complementarity
 
 
 @compiled
@@ -96,7 +53,7 @@ def project(states: States, shared: np.ndarray) -> None:
         bounds, offset = states.bounds[m % len(states.bounds)], states.offsets[m]
         for j in range(len(offset)):
             metric = states.root_weights[m] * states.root_mass[j]
-            shared[m, j] = _clip(shared[m, j], metric * (bounds[0, j] - offset[j]), metric * (bounds[1, j] - offset[j]))
+            shared[m, j] = clip(shared[m, j], metric * (bounds[0, j] - offset[j]), metric * (bounds[1, j] - offset[j]))
 
 
 @compiled

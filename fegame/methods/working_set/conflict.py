@@ -29,4 +29,4 @@ def refuse_if_conflicting(
     places = " together with ".join(rows.scenarios.describe(name) for name in rows.names[named])
     others = f", and {len(order) - len(named)} more like it" if len(order) > len(named) else ""
     limit = "within their bounds" if bounded.all() else f"up to {excess_size:,.0f} times their natural size"
-    raise InfeasibleError(f"no controls {limit} satisfy {places}{others}")
+    raise InfeasibleError(f"the game is infeasible: no controls {limit} satisfy {places}{others}")

@@ -3,12 +3,10 @@
 The other ranks only serve those calls, so no rank can take another branch than the rest.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fegame import parallel
-from fegame.errors import FegameError
 from fegame.scenarios import Scenarios
 
 T = TypeVar("T")
@@ -44,7 +42,10 @@ def lead(scenarios: Scenarios, work: Callable[[], T]) -> T:
 
     while comm.rank != 0 and (call := comm.bcast(None)) is not None:
         name, arguments = call
-        # The scenarios raise on all ranks alike, and rank 0 decides what follows.
-        with contextlib.suppress(FegameError):
+        try:
             getattr(scenarios, name)(*arguments)
+        except BaseException as error:
+            # Rank 0 decides what follows from an error that it has too. Any other has to end the job.
+            if not parallel.is_shared(error):
+                raise
     return parallel.on_root(comm, work_and_dismiss)

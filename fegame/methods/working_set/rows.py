@@ -135,7 +135,9 @@ class Rows:
         """Rows that no control reaches are left out, and an equation is held once. Returns which were kept."""
         kept, limits = lengths > 0, self.scenarios.limits(names)
         if (hopeless := names[~kept & (limits < -self.threshold)]).size:
-            raise InfeasibleError(f"no control can mend the breach of {self.scenarios.describe(hopeless[0])}")
+            raise InfeasibleError(
+                f"the game is infeasible: no control can mend the breach of {self.scenarios.describe(hopeless[0])}"
+            )
         touching = limits + self.scenarios.limits(self._opposite(names)) <= 1e-13 * np.abs(limits)
         kept &= ~(touching & np.isin(self._opposite(names), names) & (self._opposite(names) > names))
         self.equations = np.insert(self.equations, position, touching[kept])
