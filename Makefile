@@ -1,6 +1,7 @@
 # See docs/install.md. ARGS goes to the demo, to pytest or to the benchmark.
 RANKS = 2
 ARGS =
+PYTEST = python -m pytest --numprocesses 2 --dist loadfile
 
 # Open MPI otherwise refuses to start as root, or with more ranks than cores (version 5, then version 4).
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
@@ -21,7 +22,7 @@ demo:
 	@$(call anywhere,,mpirun -n $(RANKS) python demos/example1.py $(ARGS))
 
 test:
-	@$(call anywhere,test,python -m pytest $(ARGS))
+	@$(call anywhere,test,$(PYTEST) $(ARGS))
 
 lint:
 	@.ci/setup dev test
@@ -40,7 +41,7 @@ image-demo: image
 	docker/image run
 
 image-test: image
-	docker/image run env --chdir /opt/fegame python -m pytest $(ARGS)
+	docker/image run env --chdir /opt/fegame $(PYTEST) $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md. Run it on an idle machine; all of it takes about ten minutes."""
+"""Prints the tables of docs/performance.md. Run it on an idle machine; all of it takes about a quarter of an hour."""
 
 import argparse
 import importlib.util
@@ -55,7 +55,11 @@ def solver(cases: list[Case] = SOLVER_CASES, variants: tuple[str, ...] = ("defau
 
 
 def cube() -> Iterator[Row]:
-    return solver([("cube", 24, 64)], ("default", "multigrid"))
+    return solver([("cube", 24, 64)])
+
+
+def multigrid() -> Iterator[Row]:
+    return solver([("cube", 12, 16)], ("default", "multigrid"))
 
 
 def scaling() -> Iterator[Row]:
@@ -93,7 +97,7 @@ def iteration() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (iteration, solver, scaling, cube, peers)}
+    tables = {table.__name__: table for table in (iteration, solver, scaling, cube, multigrid, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=tables, help="the tables to make")
     for name in parser.parse_args().only:

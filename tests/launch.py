@@ -8,6 +8,8 @@ import sys
 import textwrap
 from pathlib import Path
 
+import cores
+
 ROOT = Path(__file__).resolve().parents[1]
 MPIRUN = shutil.which("mpirun", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 # Once MPI has started here, the process environment describes this job, and a child must not inherit that.
@@ -23,6 +25,8 @@ ENVIRONMENT = {
 
 def start(ranks, *arguments, cwd=None):
     """Start `python arguments...` on `ranks` ranks, in a process group of its own."""
+    if ranks > 1:
+        cores.take_all()
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],

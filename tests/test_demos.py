@@ -126,6 +126,14 @@ def test_an_infeasible_game_leaves_nothing_of_an_earlier_run(run, output, tmp_pa
     assert files_in(output) == {"summary.json"}
 
 
+def test_bad_input_leaves_an_earlier_runs_files(run, output, tmp_path):
+    earlier = run("example1", *SMALL, "--method", "auto")
+    (tmp_path / "foreign.h5").write_text("not a checkpoint")
+    for flags in (("--samples-file", tmp_path / "missing.csv"), ("--checkpoint", tmp_path / "foreign.h5")):
+        run("example1", *SMALL, *flags, status=2)
+        assert summary_in(output) == earlier
+
+
 def test_a_table_gives_the_same_result_however_it_was_saved(run, output, tmp_path, capsys):
     xi, path = np.random.default_rng(0).random((6, 4)).tolist(), tmp_path / "table.csv"
     clean = "xi1,xi2,xi3,xi4\n" + "\n".join(",".join(map(repr, row)) for row in xi)

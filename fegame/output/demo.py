@@ -23,6 +23,7 @@ from fegame.output.flags import method_named, parse_flags
 from fegame.output.plot import can_plot
 from fegame.output.summary import Summary
 from fegame.pde.game import PDEGame
+from fegame.progress import Progress
 from fegame.result import Result
 from fegame.solve import solve
 
@@ -44,7 +45,7 @@ def run_demo(
 
     def main() -> bool:
         flags = parse_flags(build, description, takes_table=bool(columns))
-        prepare_folder(flags.output, stale=[_SUMMARY, _FIGURE, _FIELDS, arrays_file(_FIELDS)])
+        prepare_folder(flags.output)
         return _Demo(build, flags, columns, penalties or {}).run(None if flags.method else also_run)
 
     exit_with_status(main)
@@ -59,15 +60,13 @@ def exit_with_status(main: Callable[[], bool]) -> NoReturn:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def prepare_folder(folder: Path, stale: Sequence[Path] = ()) -> None:
-    """Find out before the solve whether its results can be written, and remove files that could pass for them."""
+def prepare_folder(folder: Path) -> None:
+    """Find out before the solve whether its results can be written."""
 
     def try_writing() -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-            for name in stale:
-                (folder / name).unlink(missing_ok=True)
         except OSError as error:
             raise InputError(f"the --output folder {folder} cannot be written: {error.strerror}") from None
 
@@ -79,6 +78,7 @@ class _Demo:
         self, build: Build, flags: argparse.Namespace, columns: Sequence[str], penalties: Mapping[str, Any]
     ) -> None:
         self.flags, self.penalties = flags, penalties
+        self.stale = [flags.output / name for name in (_SUMMARY, _FIGURE, _FIELDS, arrays_file(_FIELDS))]
         arguments = {name: value for name, value in vars(flags).items() if name in inspect.signature(build).parameters}
         if columns and flags.samples_file is not None:
             arguments["table"] = read_table(flags.samples_file, columns)
@@ -95,8 +95,10 @@ class _Demo:
         try:
             runs = [self._solve(flags.method or "auto", flags.checkpoint)]
         except InfeasibleError as error:
+            self._remove_stale_files()
             self.summary.add(converged=False, status="infeasible", message=str(error))
             raise
+        self._remove_stale_files()
         result, seconds = runs[0]
         self.summary.add_result(result, seconds)
         # A signal from a batch system leaves little time, and the checkpoint has it all.
@@ -118,7 +120,13 @@ class _Demo:
     def _solve(self, name: str, checkpoint: Path | None) -> tuple[Result, float]:
         flags, started = self.flags, time.perf_counter()
         try:
-            with console.progress(name, quiet=flags.quiet) as callback:
+            with console.progress(name, quiet=flags.quiet) as show:
+
+                def callback(entry: Progress) -> None:
+                    self._remove_stale_files()
+                    if show is not None:
+                        show(entry)
+
                 result = solve(
                     self.game,
                     method_named(name, flags.tau, self.penalties),
@@ -131,6 +139,11 @@ class _Demo:
             console.say(str(error), error=True)
             result = error.result
         return result, self.build_seconds + time.perf_counter() - started
+
+    def _remove_stale_files(self) -> None:
+        """An earlier run's files could pass for this run's. They go only once all input has been accepted."""
+        while self.stale and MPI.COMM_WORLD.rank == 0:
+            self.stale.pop().unlink(missing_ok=True)
 
     def _save_fields(self, result: Result) -> None:
         if isinstance(self.game, PDEGame):
