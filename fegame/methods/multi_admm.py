@@ -10,6 +10,7 @@ from fegame.game import Game, Point
 from fegame.methods.best_response import minimise_convex
 from fegame.methods.kkt import own_complementarity
 from fegame.methods.method import Method, Run
+from fegame.methods.splitting import first_forces, move_own_multiplier, update_admissible
 from fegame.methods.subproblems import create_subproblems, proximal_operators
 from fegame.progress import KKTResidual, Progress
 from fegame.vectors import Profile
@@ -70,17 +71,15 @@ class ADMMRun(Run):
         x = initial.strategies
         self.quadratic = create_subproblems(game, self.sigma, proximal_operators(None, x))
         self.slack = game._create_slack()
-        self.pulled_multiplier, self.linear, self.gradient, self.direction, self.scratch = (
-            vectors.zeros_like(x) for _ in range(5)
+        self.linear, self.direction, self.scratch = (vectors.zeros_like(x) for _ in range(3))
+        self.gradient, self.pulled_multiplier, own_multiplier = first_forces(game, initial)
+        self.state = Iterate(
+            strategies=vectors.copy(x),
+            pulled_slack=vectors.zeros_like(x),
+            own_multiplier=own_multiplier,
+            beta=float(method.beta),
         )
-        self.state = Iterate(vectors.copy(x), vectors.zeros_like(x), vectors.zeros_like(x), float(method.beta))
-        game.pseudo_gradient(x, self.gradient)
-        checks.finite_gradient(vectors.norm(self.gradient))
         game.gram(x, self.state.pulled_slack)
-        game.apply_adjoint(initial.multiplier, self.pulled_multiplier)
-        # From zero, λ₂ = 0 as in the paper. Otherwise this λ₂ makes an equilibrium a fixed point.
-        if vectors.norm(x) > 0 or initial.multiplier.norm() > 0:
-            vectors.combine(self.state.own_multiplier, (-1, self.gradient), (-1, self.pulled_multiplier))
 
     def step(self, iteration: int) -> Progress:
         now, (shared_penalty, own_penalty) = self.state, self.sigma
@@ -119,17 +118,14 @@ class ADMMRun(Run):
     def _project(self) -> None:
         now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
         self.slack.update(now.strategies, self.current.multiplier, shared_penalty, now.pulled_slack)
-        vectors.combine(admissible, (1, now.strategies), (1 / own_penalty, now.own_multiplier))
-        for player, block in enumerate(admissible):
-            self.game.prox(player, block, 1 / own_penalty)
+        update_admissible(self.game, now.strategies, now.own_multiplier, own_penalty, admissible)
 
     def _update_multipliers(self) -> KKTResidual:
         now, admissible, (shared_penalty, own_penalty) = self.state, self.current.strategies, self.sigma
         shared_gap, shared = self.slack.move_multiplier(
             now.strategies, shared_penalty, self.current.multiplier, self.pulled_multiplier
         )
-        own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, admissible)))
-        vectors.add(now.own_multiplier, (own_penalty, self.scratch))
+        own_gap = move_own_multiplier(now.strategies, admissible, own_penalty, now.own_multiplier, self.scratch)
         self.game.pseudo_gradient(now.strategies, self.gradient)
         dual = vectors.norm(vectors.add(self.gradient, (1, self.pulled_multiplier), (1, now.own_multiplier)))
         own = own_complementarity(self.game, admissible, now.own_multiplier, self.scratch)

@@ -10,6 +10,7 @@ from fegame import checks, vectors
 from fegame.game import Game, Point
 from fegame.methods.kkt import own_complementarity
 from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.splitting import first_forces, move_own_multiplier, update_admissible
 from fegame.methods.subproblems import create_subproblems, proximal_operators
 from fegame.progress import KKTResidual, Progress
 from fegame.vectors import Profile
@@ -129,9 +130,7 @@ class SGSRun(Run):
         """Step 2b, and its effect on the residual."""
         now, (shared_penalty, own_penalty) = self.state, self.sigma
         self.slack.update(self.trial, now.multiplier, shared_penalty, self.pulled_slack)
-        vectors.combine(self.admissible, (1, self.trial), (1 / own_penalty, now.own_multiplier))
-        for player, block in enumerate(self.admissible):
-            self.game.prox(player, block, 1 / own_penalty)
+        update_admissible(self.game, self.trial, now.own_multiplier, own_penalty, self.admissible)
         vectors.add(self.residual, (shared_penalty, now.pulled_slack), (-shared_penalty, self.pulled_slack))
         vectors.add(self.residual, (own_penalty, now.admissible), (-own_penalty, self.admissible))
 
@@ -164,8 +163,9 @@ class SGSRun(Run):
         shared_gap, shared = self.slack.move_multiplier(
             now.strategies, tau * shared_penalty, now.multiplier, now.pulled_multiplier
         )
-        own_gap = vectors.norm(vectors.combine(self.scratch, (1, now.strategies), (-1, now.admissible)))
-        vectors.add(now.own_multiplier, (tau * own_penalty, self.scratch))
+        own_gap = move_own_multiplier(
+            now.strategies, now.admissible, tau * own_penalty, now.own_multiplier, self.scratch
+        )
         vectors.combine(self.scratch, (1, now.gradient), (1, now.pulled_multiplier), (1, now.own_multiplier))
         dual = vectors.norm(self.scratch)
         own = own_complementarity(self.game, now.admissible, now.own_multiplier, self.scratch)
@@ -174,14 +174,9 @@ class SGSRun(Run):
 
 def _first_iterate(game: Game, initial: Point, beta: float) -> Iterate:
     x, multiplier = initial.strategies, initial.multiplier
-    gradient, pulled_slack, pulled_multiplier, own_multiplier = (vectors.zeros_like(x) for _ in range(4))
-    game.pseudo_gradient(x, gradient)
-    checks.finite_gradient(vectors.norm(gradient))
+    gradient, pulled_multiplier, own_multiplier = first_forces(game, initial)
+    pulled_slack = game.create_strategies()
     game.gram(x, pulled_slack)
-    game.apply_adjoint(multiplier, pulled_multiplier)
-    # From zero, λ₂ = 0 as in the paper. Otherwise this λ₂ makes an equilibrium a fixed point.
-    if vectors.norm(x) > 0 or multiplier.norm() > 0:
-        vectors.add(own_multiplier, (-1, gradient), (-1, pulled_multiplier))
     return Iterate(
         strategies=x,
         admissible=vectors.copy(x),
