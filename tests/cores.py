@@ -40,4 +40,6 @@ def _lock(name, mode):
 
 @cache
 def _file(name):
-    return Path(tempfile.gettempdir(), f"fegame-tests-{os.getuid()}-{name}.lock").open("a")
+    return os.open(
+        Path(tempfile.gettempdir(), f"fegame-tests-{os.getuid()}-{name}.lock"), os.O_CREAT | os.O_RDWR, 0o600
+    )

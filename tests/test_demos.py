@@ -148,7 +148,7 @@ def test_a_table_gives_the_same_result_however_it_was_saved(run, output, tmp_pat
     path.write_text("xi1,xi2,xi3,xi4\n0.5,0.5,0.5,0.5\n0.5,,0.5,0.5\n")
     run("example2", *flags, status=2)
     assert "xi2" in capsys.readouterr().err
-    assert not files_in(output)
+    assert summary_in(output) == summary
 
 
 def test_a_checkpoint_is_resumed(run, tmp_path, capsys):

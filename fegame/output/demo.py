@@ -31,6 +31,7 @@ Build = Callable[..., tuple[Game, Any]]
 """Takes any of `cells`, `samples`, `seed` and `table`. Returns the game, and `draw(count, seed)` for fresh samples."""
 
 _SUMMARY, _FIGURE, _FIELDS = Path("summary.json"), Path("figure.png"), Path("fields.xdmf")
+_FILES = _SUMMARY, _FIGURE, _FIELDS, arrays_file(_FIELDS)
 
 
 def run_demo(
@@ -45,7 +46,7 @@ def run_demo(
 
     def main() -> bool:
         flags = parse_flags(build, description, takes_table=bool(columns))
-        prepare_folder(flags.output)
+        prepare_folder(flags.output, _FILES)
         return _Demo(build, flags, columns, penalties or {}).run(None if flags.method else also_run)
 
     exit_with_status(main)
@@ -60,13 +61,16 @@ def exit_with_status(main: Callable[[], bool]) -> NoReturn:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def prepare_folder(folder: Path) -> None:
+def prepare_folder(folder: Path, files: Sequence[Path] = ()) -> None:
     """Find out before the solve whether its results can be written."""
 
     def try_writing() -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            for name in files:
+                if (folder / name).exists():
+                    (folder / name).open("a").close()
         except OSError as error:
             raise InputError(f"the --output folder {folder} cannot be written: {error.strerror}") from None
 
@@ -78,7 +82,7 @@ class _Demo:
         self, build: Build, flags: argparse.Namespace, columns: Sequence[str], penalties: Mapping[str, Any]
     ) -> None:
         self.flags, self.penalties = flags, penalties
-        self.stale = [flags.output / name for name in (_SUMMARY, _FIGURE, _FIELDS, arrays_file(_FIELDS))]
+        self.stale = [flags.output / name for name in _FILES]
         arguments = {name: value for name, value in vars(flags).items() if name in inspect.signature(build).parameters}
         if columns and flags.samples_file is not None:
             arguments["table"] = read_table(flags.samples_file, columns)
