@@ -17,7 +17,7 @@ from output_games import CAPS, assert_exported, expected_fields, heated, read_ar
 
 import fegame
 from fegame.output.subcells import subcells
-from fegame.pde import statistics
+from fegame.pde import ensemble
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -63,7 +63,7 @@ def test_a_bound_that_binds_is_not_breached(square, tmp_path):
 
 
 def test_samples_come_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(statistics, "_CHUNK", 2 * 9)
+    monkeypatch.setattr(ensemble, "_CHUNK", 2 * 9)
     result = unfinished(heated(unit_mesh("interval")))
     result.export(tmp_path / "fields.xdmf")
     assert_exported(result, tmp_path / "fields.xdmf")

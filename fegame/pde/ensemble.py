@@ -15,6 +15,8 @@ from fegame.pde.model import Model, System
 from fegame.pde.operators import Operator, Operators
 from fegame.pde.samples import Samples
 
+_CHUNK = 2**18  # Nodal values of states in memory at a time.
+
 
 @dataclass(eq=False)
 class Group:
@@ -89,15 +91,19 @@ class Ensemble:
 
     def tracking_costs(self, x: np.ndarray) -> np.ndarray:
         """½ E ∫ (y − target)², for each player."""
-        costs, responses = np.zeros(len(self.model.players)), self.respond(x)
-        step = max(1, 2**18 // self.model.size)
-        for start in range(0, len(self.own), step):
-            chunk = slice(start, start + step)
+        costs = np.zeros(len(self.model.players))
+        for chunk, states in self.own_states(self.respond(x)):
             targets = chunk if self.model.targets.random else slice(None)
-            states = self.state(responses, chunk)
             each = self.model.tracking_costs(states, self.target_loads[targets], self.target_norms[targets])
             costs += self.weights[chunk] @ each
         return parallel.total(self.comm, costs)
+
+    def own_states(self, responses: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """This rank's samples and their states, a few at a time."""
+        step = max(1, _CHUNK // self.model.size)
+        for start in range(0, len(self.own), step):
+            chunk = slice(start, start + step)
+            yield chunk, self.state(responses, chunk)
 
     def state(self, responses: np.ndarray, local: int | slice) -> np.ndarray:
         states = self.states
