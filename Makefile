@@ -15,13 +15,16 @@ anywhere = .ci/setup $(1); status=$$?; \
 	elif [ $$status = 3 ]; then echo "Trying the image." && docker/image build && exec docker/image checkout $(2); \
 	else exit $$status; fi
 
-.PHONY: demo test lint benchmark image image-demo image-test clean
+.PHONY: demo test test-all lint benchmark image image-demo image-test clean
 .NOTPARALLEL:
 
 demo:
 	@$(call anywhere,,mpirun -n $(RANKS) python demos/example1.py $(ARGS))
 
 test:
+	@$(call anywhere,test,$(PYTEST) -m "not long" $(ARGS))
+
+test-all:
 	@$(call anywhere,test,$(PYTEST) $(ARGS))
 
 lint:

@@ -19,7 +19,7 @@ import peers
 from dolfinx.fem.petsc import LinearProblem
 
 import fegame
-from fegame import vectors
+from fegame.core import vectors
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 GAMG = {"ksp_type": "cg", "pc_type": "gamg"}

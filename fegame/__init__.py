@@ -15,25 +15,25 @@ except ImportError as error:
     ) from error
 
 from fegame import prox
-from fegame import runtime as _runtime
 from fegame.certificates.validation import validate
 from fegame.certificates.verification import verify
+from fegame.core.game import Game
 from fegame.errors import FegameError, InfeasibleError, InputError, NotConvergedError
 from fegame.finite.game import FiniteGame
 from fegame.finite.shared import ConvexConstraint
-from fegame.game import Game
-from fegame.inputs.matern import MaternField
-from fegame.inputs.meshes import read_mesh
-from fegame.inputs.sampling import draw
-from fegame.inputs.tables import read_table
-from fegame.methods.moreau_yosida import MoreauYosida
+from fegame.inputs.meshes.read import read_mesh
+from fegame.inputs.random.matern import MaternField
+from fegame.inputs.random.sampling import draw
+from fegame.inputs.tables.read import read_table
+from fegame.methods.moreau_yosida.method import MoreauYosida
 from fegame.methods.multi_admm import MultiADMM
 from fegame.methods.sgs_apalm import SGSAPALM
+from fegame.mpi import runtime as _runtime
+from fegame.pde.declared.player import Player
+from fegame.pde.declared.samples import Samples
 from fegame.pde.game import PDEGame
-from fegame.pde.player import Player
-from fegame.pde.samples import Samples
-from fegame.result import Result, load
-from fegame.solve import solve
+from fegame.run.result import Result, load
+from fegame.run.solve import solve
 
 __all__ = [
     "SGSAPALM",

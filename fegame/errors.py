@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fegame.result import Result
+    from fegame.run.result import Result
 
 
 class FegameError(Exception):

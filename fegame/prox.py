@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fegame import checks
+from fegame.core import checks
 from fegame.errors import InputError
 from fegame.finite import arrays, terms
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 import numpy as np
 from petsc4py.PETSc import Vec
 
-from fegame import vectors
 from fegame.certificates.findings import Findings
-from fegame.game import Game, Point
+from fegame.core import vectors
+from fegame.core.game import Game, Point
+from fegame.core.vectors import Profile
 from fegame.methods.method import Stalled
-from fegame.methods.relative_error import Assessor
-from fegame.methods.rescaled import Rescaled
-from fegame.methods.self_tuned import SelfTuned
-from fegame.vectors import Profile
+from fegame.methods.self_tuned.method import SelfTuned
+from fegame.methods.self_tuned.relative_error import Assessor
+from fegame.methods.self_tuned.rescaled import Rescaled
 
 DIRECTIONS = 100
 """The monotonicity is searched for in at most so many."""

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
-from fegame import parallel, runtime, vectors
+from fegame.core import vectors
+from fegame.core.game import Game, Point
 from fegame.errors import InputError
-from fegame.game import Game, Point
-from fegame.result import Result, point_in
+from fegame.mpi import parallel, runtime
+from fegame.run.result import Result, point_in
 
 
 def checked_point(game: Game, result: Any) -> Point:

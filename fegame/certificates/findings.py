@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fegame.progress import KKTResidual
+from fegame.core.progress import KKTResidual
 
 
 @dataclass

@@ -7,18 +7,19 @@ from typing import cast
 import numpy as np
 import scipy.linalg
 
-from fegame import parallel, vectors
 from fegame.certificates.findings import Findings
+from fegame.core import vectors
+from fegame.core.game import Point
+from fegame.core.progress import KKTResidual
+from fegame.core.scenarios import Scenarios, Survey, prox
 from fegame.errors import InfeasibleError
-from fegame.game import Point
 from fegame.methods.working_set.leader import Announcer, lead
 from fegame.methods.working_set.low_rank import LowRank, build_model
 from fegame.methods.working_set.method import WorkingSetRun
 from fegame.methods.working_set.problem import Problem
+from fegame.mpi import parallel
 from fegame.pde.game import PDEGame
-from fegame.pde.streaming import SolvedSample, stream
-from fegame.progress import KKTResidual
-from fegame.scenarios import Scenarios, Survey, prox
+from fegame.pde.sweeps.streaming import SolvedSample, stream
 
 
 def examine(game: PDEGame, point: Point) -> Findings:

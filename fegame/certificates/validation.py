@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from fegame import parallel, runtime, vectors
 from fegame.certificates.arguments import checked_point
+from fegame.core import vectors
+from fegame.core.game import VIOLATION_THRESHOLD
 from fegame.errors import InputError
-from fegame.game import VIOLATION_THRESHOLD
-from fegame.pde import identity
+from fegame.mpi import parallel, runtime
+from fegame.pde.declared.samples import Samples
+from fegame.pde.equations import identity
 from fegame.pde.game import PDEGame
-from fegame.pde.samples import Samples
-from fegame.pde.streaming import SolvedSample, stream
-from fegame.result import Result
+from fegame.pde.sweeps.streaming import SolvedSample, stream
+from fegame.run.result import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fegame import checks, runtime
 from fegame.certificates import any_game, pde_game
 from fegame.certificates.arguments import checked_point
 from fegame.certificates.findings import Findings
-from fegame.game import Game
+from fegame.core import checks
+from fegame.core.game import Game
+from fegame.core.progress import KKTResidual
+from fegame.mpi import runtime
 from fegame.pde.game import PDEGame
-from fegame.progress import KKTResidual
-from fegame.result import Result
+from fegame.run.result import Result
 
 
 @dataclass(frozen=True, eq=False)

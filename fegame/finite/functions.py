@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fegame import parallel
 from fegame.errors import InputError
 from fegame.finite import arrays
+from fegame.mpi import parallel
 
 
 class UserFunction:

@@ -10,14 +10,15 @@ import numpy as np
 from petsc4py.PETSc import Vec
 from scipy.optimize import Bounds, LinearConstraint
 
-from fegame import checks, parallel, runtime, vectors
+from fegame.core import checks, vectors
+from fegame.core.game import Game
+from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.finite import feasibility, identity
 from fegame.finite.functions import UserFunction
 from fegame.finite.own import OwnTerms
 from fegame.finite.shared import ConvexConstraint, SharedSet
-from fegame.game import Game
-from fegame.vectors import Profile
+from fegame.mpi import parallel, runtime
 
 Constraint: TypeAlias = LinearConstraint | ConvexConstraint
 

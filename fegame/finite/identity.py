@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fegame import vectors
+from fegame.core import vectors
 from fegame.finite.own import OwnTerms
 from fegame.finite.shared import SharedSet
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import LinearConstraint
 
-from fegame import vectors
+from fegame.core import vectors
 from fegame.errors import InputError
 from fegame.finite import arrays
 from fegame.finite.functions import UserMap

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from fegame import checks
-from fegame.game import Game, Point
-from fegame.progress import Progress
+from fegame.core import checks
+from fegame.core.game import Game, Point
+from fegame.core.progress import Progress
 
 
 class Stalled(Exception):

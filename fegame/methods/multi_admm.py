@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from petsc4py.PETSc import Vec
 
-from fegame import checks, vectors
-from fegame.game import Game, Point
-from fegame.methods.best_response import minimise_convex
-from fegame.methods.kkt import own_complementarity
+from fegame.core import checks, vectors
+from fegame.core.game import Game, Point
+from fegame.core.kkt import own_complementarity
+from fegame.core.progress import KKTResidual, Progress
+from fegame.core.vectors import Profile
 from fegame.methods.method import Method, Run
-from fegame.methods.splitting import first_forces, move_own_multiplier, update_admissible
-from fegame.methods.subproblems import create_subproblems, proximal_operators
-from fegame.progress import KKTResidual, Progress
-from fegame.vectors import Profile
+from fegame.methods.splitting.nonlinear_cg import minimise_convex
+from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
+from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
 
 TRANSIENT = 256
 """For so many iterations only a blow-up counts: η_KKT jumps whenever the iterates first meet a bound."""

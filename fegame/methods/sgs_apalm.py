@@ -6,14 +6,14 @@ from typing import Any
 
 from petsc4py.PETSc import Vec
 
-from fegame import checks, vectors
-from fegame.game import Game, Point
-from fegame.methods.kkt import own_complementarity
+from fegame.core import checks, vectors
+from fegame.core.game import Game, Point
+from fegame.core.kkt import own_complementarity
+from fegame.core.progress import KKTResidual, Progress
+from fegame.core.vectors import Profile
 from fegame.methods.method import Method, Run, Stalled
-from fegame.methods.splitting import first_forces, move_own_multiplier, update_admissible
-from fegame.methods.subproblems import create_subproblems, proximal_operators
-from fegame.progress import KKTResidual, Progress
-from fegame.vectors import Profile
+from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
+from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
 
 
 @dataclass(frozen=True)

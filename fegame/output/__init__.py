@@ -1,1 +1,1 @@
-"""Reports, plots and files."""
+"""Released demos import these modules. Their code is in `fegame.cli`."""

@@ -1,1 +1,1 @@
-"""From UFL forms to operators. Nothing here knows an algorithm."""
+"""Games constrained by random PDEs, from UFL forms to the protocols. Nothing here knows an algorithm."""

@@ -10,19 +10,22 @@ import numpy as np
 from dolfinx import fem
 from petsc4py.PETSc import Vec
 
-from fegame import agreement, checks, parallel, runtime, vectors
+from fegame.core import checks, vectors
+from fegame.core.game import VIOLATION_THRESHOLD, Game
+from fegame.core.scenarios import ScenarioGame, prox
+from fegame.core.vectors import Profile
 from fegame.errors import InputError
-from fegame.game import VIOLATION_THRESHOLD, Game
-from fegame.pde import identity, kernels, memory
-from fegame.pde.ensemble import Ensemble
-from fegame.pde.linear_solver import checked_options
-from fegame.pde.model import Model
-from fegame.pde.player import Field, Player, check_bounds
-from fegame.pde.samples import Samples
-from fegame.pde.scenarios import PDEScenarios
-from fegame.pde.slack import FusedSlack
-from fegame.scenarios import ScenarioGame, prox
-from fegame.vectors import Profile
+from fegame.mpi import parallel, runtime
+from fegame.pde.declared.player import Field, Player, check_bounds
+from fegame.pde.declared.samples import Samples
+from fegame.pde.equations import identity
+from fegame.pde.equations.model import Model
+from fegame.pde.solvers import memory
+from fegame.pde.solvers.linear_solver import checked_options
+from fegame.pde.sweeps import kernels
+from fegame.pde.sweeps.ensemble import Ensemble
+from fegame.pde.sweeps.scenarios import PDEScenarios
+from fegame.pde.sweeps.slack import FusedSlack
 
 
 class PDEGame(ScenarioGame):
@@ -175,7 +178,7 @@ class PDEGame(ScenarioGame):
         with parallel.shared_failure(self.comm):
             if isinstance(sample, bool) or not isinstance(sample, Integral) or not 0 <= sample < count:
                 raise InputError(f"sample must be an index from 0 to {count - 1}, not {sample!r}")
-        agreement.require_same(self.comm, sample=int(sample))
+        parallel.require_same(self.comm, sample=int(sample))
         return int(sample)
 
     def _violation(self, x: Profile) -> tuple[float, float]:

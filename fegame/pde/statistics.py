@@ -6,11 +6,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fegame import parallel, vectors
-from fegame.game import VIOLATION_THRESHOLD
+from fegame.core import vectors
+from fegame.core.game import VIOLATION_THRESHOLD
+from fegame.core.scenarios import Survey
+from fegame.core.vectors import Profile
+from fegame.mpi import parallel
 from fegame.pde.game import PDEGame
-from fegame.scenarios import Survey
-from fegame.vectors import Profile
 
 BINDING_THRESHOLD = 1e-4
 """A bound binds where the state is closer to it than this share of the states' size. Not every method ends on it."""

@@ -6,8 +6,8 @@ The other ranks only serve those calls, so no rank can take another branch than 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from fegame import parallel
-from fegame.scenarios import Scenarios
+from fegame.core.scenarios import Scenarios
+from fegame.mpi import parallel
 
 T = TypeVar("T")
 

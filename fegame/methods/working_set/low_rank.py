@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fegame import vectors
-from fegame.scenarios import Panel, Scenarios
+from fegame.core import vectors
+from fegame.core.scenarios import Panel, Scenarios
 
 MAX_RANK = 1024
 """For all players together."""

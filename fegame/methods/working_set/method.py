@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from fegame import vectors
-from fegame.game import Game, Point
+from fegame.core import vectors
+from fegame.core.game import Game, Point
+from fegame.core.progress import Progress
+from fegame.core.scenarios import ScenarioGame, Scenarios
 from fegame.methods.method import Method, Run, Stalled
 from fegame.methods.working_set.leader import Announcer, lead
 from fegame.methods.working_set.rounds import Rounds
-from fegame.progress import Progress
-from fegame.scenarios import ScenarioGame, Scenarios
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fegame.core.scenarios import Scenarios, Survey, prox
 from fegame.methods.working_set.low_rank import LowRank
-from fegame.scenarios import Scenarios, Survey, prox
 
 STATE_WEIGHT = 100
 """A breach is held to a tolerance this much tighter than the controls are."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fegame.core.progress import KKTResidual
+from fegame.core.scenarios import Scenarios, Survey, prox
 from fegame.methods.method import Stalled
 from fegame.methods.working_set.infeasibility import require_satisfiable
 from fegame.methods.working_set.interior_point import InteriorPoint
@@ -9,8 +11,6 @@ from fegame.methods.working_set.low_rank import Secants, build_model
 from fegame.methods.working_set.newton_system import NewtonSystem
 from fegame.methods.working_set.problem import Problem
 from fegame.methods.working_set.rows import Rows
-from fegame.progress import KKTResidual
-from fegame.scenarios import Scenarios, Survey, prox
 
 WATCHED_SAMPLES = 32
 """Between sweeps, the states of the samples nearest to their bounds are checked: at least so many."""

@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 from petsc4py import PETSc
 
+from fegame.core.scenarios import Scenarios, SparseRows, Survey
 from fegame.errors import InfeasibleError
 from fegame.methods.method import Unsuited
 from fegame.methods.working_set.low_rank import LowRank
-from fegame.scenarios import Scenarios, SparseRows, Survey
 
 DENSE_ENTRIES = 2**26
 """The most entries of all dense rows together."""

@@ -1,0 +1,1 @@
+"""The demos' command line: flags, tables and output files."""

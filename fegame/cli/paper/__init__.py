@@ -1,0 +1,1 @@
+"""Reproduces the tables of Sun, Wang and Zhao."""

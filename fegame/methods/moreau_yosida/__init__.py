@@ -1,0 +1,1 @@
+"""Path-following on a quadratic penalty of the state bounds."""

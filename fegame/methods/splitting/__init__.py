@@ -1,0 +1,1 @@
+"""The steps that sGS-APALM and multi-ADMM share."""

@@ -1,0 +1,1 @@
+"""Collectives that share their failures, and the process's set-up."""

@@ -1,0 +1,128 @@
+"""Tells whether two PDE games are the same one: between ranks, and against a checkpoint.
+
+Files hold the fingerprint, so any change to it is a new format version. It therefore rests on the assembled data alone:
+not on solutions, on how a matrix is stored, or on which samples share a solver.
+"""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg.blas import dasum, ddot
+
+from fegame.core.vectors import same_fingerprint
+from fegame.errors import InputError
+from fegame.mpi import parallel
+from fegame.pde.declared.samples import Samples
+from fegame.pde.equations.model import Model, System
+
+Row = tuple[float, float]
+"""A weighted sum of some numbers, and a bound on it that says how much rounding may change it."""
+
+_ADVICE = "every rank must build the same game, so seed random numbers alike on all of them"
+
+
+class Fingerprint:
+    """Listens to the assembly of a rank's samples."""
+
+    def __init__(self, model: Model, samples: Samples, comm: MPI.Comm) -> None:
+        self._model, self._samples, self._comm = model, samples, comm
+        pattern = model.dirichlet.pattern
+        self._probe = _probe(model.size)
+        self._row_starts, self._column_probe = pattern.indptr[:-1].astype(np.intp), self._probe[::-1][pattern.indices]
+        self._scales: np.ndarray | None = None
+        self._first: list[Row] = []
+        self._by_sample: dict[int, bytes] = {}
+
+    def note(self, sample: int, system: System) -> None:
+        if sample == 0:
+            self._first = self.describe(system)
+        self._by_sample[sample] = np.array(self.describe(system, only_random=True)).tobytes()
+
+    def table(self) -> np.ndarray:
+        """Rows for the model, the whole first sample, the weights, and each sample's random parts. Collective."""
+        own = b"".join(self._by_sample[sample] for sample in parallel.share(len(self._samples), self._comm))
+        common = self._comm.bcast(self.describe_model() + self._first)
+        weights = np.column_stack([self._samples.weights] * 2)
+        return np.concatenate([common, weights, np.frombuffer(b"".join(self._comm.allgather(own))).reshape(-1, 2)])
+
+    def describe_model(self) -> list[Row]:
+        model, controls = self._model, self._model.controls
+        rows = [self._row(values) for values in (*model.coordinates.T, model.dirichlet.free)]
+        for player, block, observed in zip(model.players, controls.blocks, model.observed_masses, strict=True):
+            rows += [(float(weight), float(weight)) for weight in (player.cost, player.sparsity)]
+            rows += map(self._row, (controls.nodes[block], controls.root_mass[block], observed @ self._probe[::-1]))
+        return rows
+
+    def describe(self, system: System, *, only_random: bool = False) -> list[Row]:
+        """Players and sides have rows of their own, so that large numbers do not hide small ones."""
+        model, blocks, rows = self._model, self._model.controls.blocks, []
+        if self._scales is None or model.operator.random:
+            # Likewise each equation is scaled, for the sake of penalties and contrasts.
+            self._scales = np.add.reduceat(np.abs(system.operator), self._row_starts) + 1e-150
+        if not only_random or model.operator.random:
+            action = np.add.reduceat(system.operator * self._column_probe, self._row_starts) / self._scales
+            rows += [self._row(action, unit=1), self._row(np.log(self._scales), unit=1)]
+        if not only_random or model.operator.random or model.source.random or model.boundary.random:
+            rows.append(self._row(system.load / self._scales))
+        if not only_random or model.boundary.random:
+            rows.append(self._row(system.boundary))
+        if not only_random or model.control.random:
+            action = system.control.T @ self._probe
+            rows += [self._row(action[block]) for block in blocks]
+        if not only_random or model.targets.random:
+            rows += map(self._row, system.target_loads)
+        if not only_random or model.state_bounds.random:
+            rows += self._bounds(system.state_bounds)
+        if not only_random or model.control_bounds.random:
+            rows += self._bounds(side[block] for side in system.control_bounds for block in blocks)
+        return rows
+
+    def _bounds(self, sides: Iterable[np.ndarray]) -> list[Row]:
+        """Where a bound is absent counts too: it is not a bound of zero."""
+        return [self._row(part) for side in sides for part in (np.isinf(side), np.where(np.isinf(side), 0, side))]
+
+    def _row(self, values: np.ndarray, unit: float = 0) -> Row:
+        """`unit` is the size of the terms that may have cancelled in each value."""
+        return ddot(values, self._probe[: len(values)]), 2 * (dasum(values) + unit * len(values))
+
+
+def require_same_on_all_ranks(model: Model, samples: Samples, comm: MPI.Comm) -> None:
+    """Arrays of samples are compared whole; functions of the index, and the model, by the first and last sample."""
+    with parallel.shared_failure(comm), model.borrowed_inputs():
+        samples._require_repeatable()
+        if comm.size == 1:
+            return
+        fingerprint = Fingerprint(model, samples, comm)
+        own = {"models": np.array(fingerprint.describe_model())}
+        for name, rows in [("weights", samples._weights), *(("samples", rows) for _, rows in samples._values)]:
+            if isinstance(rows, np.ndarray):
+                own[name] = np.concatenate([own.get(name, np.empty((0, 2))), _row_by_row(rows)])
+        ends = [fingerprint.describe(model.assemble(samples, sample)) for sample in (0, len(samples) - 1)]
+        own["samples or models"] = np.concatenate(ends)
+    count, first = comm.bcast((len(samples), own))
+    with parallel.shared_failure(comm):
+        if count != len(samples):
+            raise InputError(
+                f"ranks 0 and {comm.rank} were given different samples: {count} and {len(samples)} of them"
+            )
+        for name in {**first, **own}:
+            if name not in first or name not in own or not same_fingerprint(first[name], own[name]):
+                raise InputError(f"ranks 0 and {comm.rank} were given different {name}; {_ADVICE}")
+
+
+def _row_by_row(rows: np.ndarray) -> np.ndarray:
+    """A few rows at a time, since the array may be mapped from a file that is larger than memory."""
+    table, probe = np.empty((len(rows), 2)), _probe(rows[0].size)
+    step = max(1, 2**20 // probe.size)
+    for start in range(0, len(rows), step):
+        block = rows[start : start + step].reshape(-1, probe.size).astype(float)
+        block[~np.isfinite(block)] = 0
+        table[start : start + step] = np.column_stack([block @ probe, 2 * np.abs(block).sum(axis=1)])
+    return table
+
+
+def _probe(size: int) -> np.ndarray:
+    """Numbers between 1 and 2. A bit generator's raw stream is the same in every version of NumPy."""
+    return 1 + np.random.PCG64(0).random_raw(size) / 2.0**64

@@ -1,0 +1,1 @@
+"""This rank's samples, and the passes over them."""

@@ -1,0 +1,118 @@
+"""The slack z = Π_K(A x + softness λ) of a PDE game, which is never stored.
+
+Both passes are fused, and allocate nothing. Most samples lie provably inside their bounds; for those the projection
+does nothing, and the passes touch only the multiplier.
+"""
+
+import math
+
+import numpy as np
+from petsc4py.PETSc import Vec
+
+from fegame.core import vectors
+from fegame.core.slack import Slack
+from fegame.core.vectors import Profile
+from fegame.mpi import parallel
+from fegame.pde.sweeps.ensemble import Ensemble
+from fegame.pde.sweeps.kernels import clip, compiled
+
+
+class FusedSlack(Slack):
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.ensemble, self.controls, states = ensemble, ensemble.gradient_offset.size, ensemble.states
+        self.states = tuple(states)  # Numba dispatches on a plain tuple much faster.
+        self.projected, self.moves, self.loads = np.zeros((3, len(ensemble.groups), ensemble.model.size))
+        self.softness, self.margins, self.sizes = 0.0, *np.zeros((2, len(states.offsets)))
+        # How far each sample's uncontrolled state may fall, and rise, at every node.
+        lower, upper = states.bounds[:, 0], states.bounds[:, 1]
+        self.room = np.array([(states.offsets - lower).min(axis=1), (upper - states.offsets).min(axis=1)])
+        self.gram_weights = np.array([group.weight for group in ensemble.groups]).reshape(-1, 1)
+
+    def update(self, x: Profile, multiplier: Vec, penalty: float, pulled_back: Profile) -> None:
+        ensemble, root_mass, self.softness = self.ensemble, self.ensemble.model.root_mass, 1 / penalty
+        with parallel.summed(ensemble.comm, self.controls) as sums:
+            self.projected[:] = ensemble.own_responses(vectors.stack(x))
+            extremes = self.projected.min(axis=1), self.projected.max(axis=1)
+            np.multiply(self.projected, root_mass, out=self.loads)
+            self.loads *= self.gram_weights
+            _pull_slack(self.states, self._slack(multiplier), self.room, extremes, self.loads)
+            self.loads *= root_mass
+            ensemble.own_pull_back(self.loads, sums)
+        vectors.unstack(sums, pulled_back)
+
+    def move_multiplier(self, x: Profile, step: float, multiplier: Vec, pulled_back: Profile) -> tuple[float, float]:
+        ensemble, root_mass = self.ensemble, self.ensemble.model.root_mass
+        with parallel.summed(ensemble.comm, self.controls + 2) as sums:
+            np.subtract(ensemble.own_responses(vectors.stack(x)), self.projected, out=self.moves)
+            self.moves *= root_mass
+            moves = self.moves, np.sqrt(np.einsum("gj,gj->g", self.moves, self.moves))
+            sums[-2:] = _move_multiplier(self.states, self._slack(multiplier), moves, float(step), self.loads)
+            self.loads *= root_mass
+            ensemble.own_pull_back(self.loads, sums[:-2])
+        vectors.unstack(sums[:-2], pulled_back)
+        return math.sqrt(sums[-2]), math.sqrt(sums[-1])
+
+    def _slack(self, multiplier: Vec) -> tuple:
+        """What defines z; and for each sample, a lower bound on its distance from K's edge, and ‖λ‖."""
+        by_sample = multiplier.array.reshape(self.ensemble.states.offsets.shape)
+        return self.projected, self.softness, by_sample, self.margins, self.sizes
+
+
+@compiled
+def _pull_slack(states: tuple, slack: tuple, room: np.ndarray, extremes: tuple, loads: np.ndarray) -> None:
+    """Add z − A x to the groups' loads, and find the margins."""
+    offsets, groups, scales, bounds, root_weights, root_mass = states
+    (projected, softness, multiplier, margins, sizes), (lowest, highest) = slack, extremes
+    least_mass = root_mass.min()
+    for m in range(len(offsets)):
+        group, scale, root_weight, squares = groups[m], scales[m], root_weights[m], 0.0
+        for j in range(len(root_mass)):
+            loads[group, j] += scale * root_weight * softness * multiplier[m, j]
+            squares += multiplier[m, j] ** 2
+        sizes[m] = math.sqrt(squares)
+        clearance = min(room[0, m] + scale * lowest[group], room[1, m] - scale * highest[group])
+        margins[m] = root_weight * least_mass * clearance - softness * sizes[m]
+        if margins[m] > 0:
+            continue
+        row = m if len(bounds) > 1 else 0
+        for j in range(len(root_mass)):
+            metric, offset = root_weight * root_mass[j], offsets[m, j]
+            lower, upper = metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset)
+            shifted = metric * scale * projected[group, j] + softness * multiplier[m, j]
+            loads[group, j] += scale * root_weight * (clip(shifted, lower, upper) - shifted)
+
+
+@compiled
+def _move_multiplier(states: tuple, slack: tuple, moves: tuple, step: float, loads: np.ndarray) -> tuple[float, float]:
+    """λ += step (A x − z), where x has moved since z was defined. Sets the loads of λ; returns η_p² and η_I1²."""
+    offsets, groups, scales, bounds, root_weights, root_mass = states
+    (projected, softness, multiplier, margins, sizes), (move, move_sizes) = slack, moves
+    loads[:] = 0
+    infeasibility = complementarity = 0.0
+    for m in range(len(offsets)):
+        group, factor, row = groups[m], scales[m] * root_weights[m], m if len(bounds) > 1 else 0
+        if margins[m] > abs(1 - step * softness) * sizes[m] + step * factor * move_sizes[group]:
+            for j in range(len(root_mass)):
+                gap = factor * move[group, j] - softness * multiplier[m, j]
+                multiplier[m, j] = value = _flushed(multiplier[m, j] + step * gap)
+                loads[group, j] += factor * value
+                infeasibility += gap * gap
+                complementarity += value * value
+            continue
+        for j in range(len(root_mass)):
+            metric, offset = root_weights[m] * root_mass[j], offsets[m, j]
+            lower, upper = metric * (bounds[row, 0, j] - offset), metric * (bounds[row, 1, j] - offset)
+            image = factor * root_mass[j] * projected[group, j]
+            z = clip(image + softness * multiplier[m, j], lower, upper)
+            gap = image - z + factor * move[group, j]
+            multiplier[m, j] = value = _flushed(multiplier[m, j] + step * gap)
+            loads[group, j] += factor * value
+            infeasibility += gap * gap
+            complementarity += (z - clip(z + value, lower, upper)) ** 2
+    return infeasibility, complementarity
+
+
+@compiled
+def _flushed(value: float) -> float:
+    """Where a bound is slack the multiplier decays geometrically, and subnormal numbers are slow."""
+    return value if abs(value) > 1e-150 else 0.0

@@ -1,0 +1,48 @@
+"""What the figures in 1D and 2D share."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fegame.core.vectors import Profile
+from fegame.pde.declared.regions import Region
+from fegame.pde.game import PDEGame
+
+
+class Control(NamedTuple):
+    symbol: str
+    values: np.ndarray  # at every node of the mesh
+    region: Region
+    bounds: np.ndarray  # lower and upper, at the region's nodes
+    on_boundary: bool
+
+    @property
+    def entities(self) -> np.ndarray:
+        """The region's cells or facets."""
+        return self.region.measure.subdomain_data().indices
+
+
+def controls_of(game: PDEGame, x: Profile) -> list[Control]:
+    model, controls = game._model, []
+    for i, function in enumerate(game._export_strategies(x)):
+        region = model.controls.regions[i]
+        bounds = game._ensemble.control_bounds[:, model.controls.blocks[i]]
+        on_boundary = region.measure.integral_type() == "exterior_facet"
+        controls.append(Control(f"$u_{{{i + 1}}}$", function.x.array, region, bounds, on_boundary))
+    return controls
+
+
+def grid(count: int, most_columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """`count` panels of this size in inches, in rows that are as even as can be."""
+    rows = math.ceil(count / most_columns)
+    columns = math.ceil(count / rows)
+    figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """Matplotlib leaves NaN out: an absent bound, or a run that blew up."""
+    return np.where(np.abs(values) < 1e150, values, np.nan)

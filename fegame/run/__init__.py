@@ -1,0 +1,1 @@
+"""`solve`, its loop, the result and its files."""

@@ -1,0 +1,209 @@
+"""Results and checkpoints as HDF5 files. docs/checkpoints.md describes the format."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+from petsc4py.PETSc import Vec
+
+from fegame.core import checks, vectors
+from fegame.core.game import Game, Point
+from fegame.core.progress import KKTResidual, Progress
+from fegame.errors import InputError
+from fegame.mpi import parallel
+from fegame.run.checkpoints.atomic import Replacement
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+_CHUNK = 2**22  # Entries that pass through rank 0 at a time.
+_TEXTS = ("algorithm", "method", "status")
+_HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, AttributeError)
+
+
+@dataclass
+class Record:
+    """A run so far."""
+
+    algorithm: str  # which kind of run can resume it
+    method: str
+    point: Point
+    history: list[Progress]
+    status: str = "interrupted"
+    pde_solves: int = 0
+
+
+class Archive:
+    """One file for one game. Rank 0 alone touches it; every method is collective."""
+
+    def __init__(self, path: str | os.PathLike[str], game: Game) -> None:
+        with parallel.shared_failure(game.comm):
+            self.path, self.game = checks.path("path", path), game
+            self._target = Replacement(self.path)
+        self._fingerprint = game._fingerprint()
+        self._file: Any = None
+        self._is_open = False
+
+    def exists(self) -> bool:
+        return self._on_root("read", self._target.path.is_file)
+
+    def require_writable(self) -> None:
+        self._on_root("written", self._target.prepare)
+
+    def write(self, record: Record, state: Any = None) -> None:
+        """Replace the file in one step."""
+        self.require_writable()
+        try:
+            self._on_root("written", partial(self._write_header, record))
+            for group, holder in (("point", record.point), ("state", state)):
+                for name, value in _leaves(holder):
+                    if isinstance(value, Vec):
+                        self._write_vector(f"{group}/{name}", value)
+                    else:
+                        self._on_root("written", partial(self._write_number, group, name, value))
+            self._on_root("written", self._close)
+            self._on_root("written", self._target.commit)
+        except BaseException:
+            with suppress(*_HDF5_ERRORS):
+                self._close()
+            self._target.discard()
+            raise
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """The reads inside see one version of the file, even if another process replaces it meanwhile."""
+        if self._is_open:
+            yield
+            return
+        try:
+            self._is_open = True
+            self._on_root("read", self._open)
+            yield
+        finally:
+            self._is_open = False
+            self._close()
+
+    def read(self) -> Record:
+        with self.opened():
+            record = Record(point=self.game._origin(), **self._on_root("read", self._read_header))
+            self._fill("point", record.point)
+        return record
+
+    def read_state(self, state: Any) -> None:
+        """Fill a run's state from a checkpoint. A saved result has none, and leaves it as it is."""
+        with self.opened():
+            if self._on_root("read", lambda: "state" in self._file):
+                self._fill("state", state)
+
+    def _write_header(self, record: Record) -> None:
+        # HDF5 has no checksums for strings of variable length, nor before 1.10 for the index of a dataset's chunks.
+        self._file = h5py.File(self._target.partial, "w", libver=("v110", "v110"), locking=False)
+        texts = {"format": "fegame", **{name: getattr(record, name) for name in _TEXTS}}
+        self._file.attrs.update({name: np.bytes_(text.encode()) for name, text in texts.items()})
+        self._file.attrs.update(format_version=FORMAT_VERSION, pde_solves=record.pde_solves)
+        rows = [(entry.error, *entry.kkt, math.nan if entry.beta is None else entry.beta) for entry in record.history]
+        for name, table in (("fingerprint", self._fingerprint), ("history", np.reshape(rows, (-1, 6)))):
+            self._create(name, table.shape)[...] = table
+
+    def _write_number(self, group: str, name: str, value: float) -> None:
+        self._file.require_group(group).attrs[name] = value
+
+    def _write_vector(self, name: str, vector: Vec) -> None:
+        def write(chunk: slice, parts: Any) -> None:
+            dataset = self._create(name, (vector.size,)) if chunk.start == 0 else self._file[name]
+            dataset[chunk] = np.concatenate(parts)
+
+        for chunk, own, _ in _chunks(vector):
+            part = np.array(vector.array_r[own])
+            parts = [part] if vector.comm.size == 1 else self.game.comm.gather(part)
+            self._on_root("written", partial(write, chunk, parts))
+
+    def _create(self, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
+        if 0 in shape:
+            return self._file.create_dataset(name, shape, float)
+        return self._file.create_dataset(name, shape, float, chunks=(min(shape[0], 2**16), *shape[1:]), fletcher32=True)
+
+    def _open(self) -> None:
+        self._file = h5py.File(self._target.path, "r", locking=False)
+        attributes = self._file.attrs
+        if not np.array_equal(attributes.get("format"), b"fegame"):
+            raise InputError(f"{self.path} is not a fegame result or checkpoint")
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {attributes['format_version']}, which is newer than this fegame's "
+                f"{FORMAT_VERSION}; upgrade fegame"
+            )
+        if not vectors.same_fingerprint(self._fingerprint, self._file["fingerprint"][:]):
+            raise InputError(f"{self.path} belongs to another game: its mesh, samples, players or bounds differ")
+
+    def _read_header(self) -> dict[str, Any]:
+        history = [
+            Progress(iteration, error, KKTResidual(*kkt), None if math.isnan(beta) else beta)
+            for iteration, (error, *kkt, beta) in enumerate(self._file["history"][:].tolist(), start=1)
+        ]
+        texts = {name: self._file.attrs[name].decode() for name in _TEXTS}
+        return {**texts, "history": history, "pde_solves": int(self._file.attrs["pde_solves"])}
+
+    def _fill(self, group: str, holder: Any) -> None:
+        def number(name: str) -> float:
+            return self._file[group].attrs[name].item()
+
+        def entries(name: str, size: int, chunk: slice) -> np.ndarray:
+            dataset = self._file[group][name]
+            if dataset.shape != (size,):
+                raise InputError(f"{self.path} belongs to another game: its sizes differ")
+            return dataset[chunk]
+
+        for name, value in _leaves(holder):
+            if isinstance(value, Vec):
+                for chunk, own, within in _chunks(value):
+                    value.array[own] = self._on_root("read", partial(entries, name, value.size, chunk))[within]
+            else:
+                setattr(holder, name, self._on_root("read", partial(number, name)))
+
+    def _close(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()
+
+    def _on_root(self, verb: str, work: Callable[[], T]) -> T:
+        def explained() -> T:
+            try:
+                return work()
+            except InputError:
+                raise
+            except _HDF5_ERRORS as error:
+                if code := getattr(error, "errno", None):
+                    cause = os.strerror(code)
+                else:
+                    cause = f"it is truncated, damaged or not a fegame file ({error})" if verb == "read" else str(error)
+                raise InputError(f"{self.path} cannot be {verb}: {cause}") from error
+
+        return parallel.on_root(self.game.comm, explained)
+
+
+def _leaves(holder: Any) -> Iterator[tuple[str, Any]]:
+    """The vectors and numbers in a dataclass, with their names in its group."""
+    for field in dataclasses.fields(holder) if holder is not None else ():
+        value = getattr(holder, field.name)
+        if isinstance(value, list):
+            yield from ((f"{field.name}/{player}", block) for player, block in enumerate(value))
+        else:
+            yield field.name, value
+
+
+def _chunks(vector: Vec) -> Iterator[tuple[slice, slice, slice]]:
+    """Each chunk of a vector, and this rank's part of it: as local entries, and within the chunk."""
+    first, last = vector.getOwnershipRange()
+    for start in range(0, max(vector.size, 1), _CHUNK):
+        stop = min(start + _CHUNK, vector.size)
+        low, high = (min(max(edge, start), stop) for edge in (first, last))
+        low, high = (low, high) if low < high else (first, first)
+        yield slice(start, stop), slice(low - first, high - first), slice(low - start, high - start)

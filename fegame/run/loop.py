@@ -1,0 +1,147 @@
+"""The one loop that runs every method: stopping, callbacks, checkpoints and the fallback."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+from fegame.core import vectors
+from fegame.core.game import Game
+from fegame.core.progress import Progress
+from fegame.core.scenarios import ScenarioGame
+from fegame.errors import InputError
+from fegame.methods.method import Method, Stalled, Unsuited
+from fegame.methods.working_set.method import WorkingSet, require_feasible
+from fegame.mpi import parallel
+from fegame.run.checkpoints.schedule import Schedule
+from fegame.run.checkpoints.storage import Archive, Record
+from fegame.run.result import point_in
+
+Callback = Callable[[Progress], Any]
+
+
+class Ending(NamedTuple):
+    status: str
+    reason: str = ""
+
+
+class Loop:
+    def __init__(self, game: Game, methods: list[Method], archive: Archive | None) -> None:
+        """Each of `methods` is the fallback of the one before it."""
+        self.game, self.archive, self.schedule = game, archive, Schedule(game.comm)
+        self.method, *self.fallbacks = methods
+        self.setup_solves, self.solves_counted = game._solve_counts()
+        self.signalled = False
+
+    def run(self, initial: Any, callback: Callback | None) -> str:
+        """Iterate until the record has its final status. Returns what to tell the user if it did not converge."""
+        archive = self.archive
+        with nullcontext() if archive is None else self.schedule.catching_signals():
+            if archive is not None and archive.exists():
+                ending = self._resume(archive)
+            else:
+                self._begin(initial)
+                ending = None
+            if ending is None:
+                while not (ending := self._iterate(callback)):
+                    pass
+                self._update_record(ending.status)
+        # A signal during the last iteration must still stop the user's program.
+        self.signalled = archive is not None and self.schedule.poll()[1]
+        self.record.status = ending.status
+        return ending.reason
+
+    def _begin(self, initial: Any) -> None:
+        point = point_in(self.game, initial)
+        if not math.isfinite(vectors.norm([*point.strategies, point.multiplier])):
+            raise InputError("initial holds NaN or infinite values")
+        self.record = Record(self.method._algorithm, self.method.name, point, [], pde_solves=self.setup_solves)
+        if self.archive is not None:
+            self.archive.require_writable()
+        self._require_feasible()
+        self._start()
+
+    def _resume(self, archive: Archive) -> Ending | None:
+        """Returns how the stored run ended, if these settings leave nothing to do."""
+        with archive.opened():
+            self.record = archive.read()
+            self.record.pde_solves += self.setup_solves
+            methods = [self.method, *self.fallbacks]
+            algorithms = [method._algorithm for method in methods]
+            if self.record.algorithm not in algorithms:
+                raise InputError(
+                    f"the checkpoint belongs to the method {self.record.method}, not to {self.method.name}; choose "
+                    "another file, and pass initial=fegame.load(path, game) to start from this one"
+                )
+            self.method, *self.fallbacks = methods[algorithms.index(self.record.algorithm) :]
+            if ending := self._ending():
+                return ending
+            archive.require_writable()
+            self._start()
+            archive.read_state(self.active.state)
+        return None
+
+    def _require_feasible(self) -> None:
+        self.game._require_feasible()
+        # The working-set method finds out on its way. The others would only run into their iteration limit.
+        if isinstance(self.game, ScenarioGame) and not isinstance(self.method, WorkingSet):
+            require_feasible(self.game)
+
+    def _start(self) -> None:
+        self.record.algorithm, self.record.method = self.method._algorithm, self.method.name
+        self.active = self.method._start(self.game, self.record.point)
+
+    def _iterate(self, callback: Callback | None) -> Ending | None:
+        try:
+            self.record.history.append(self.active.step(len(self.record.history) + 1))
+        except Stalled as stalled:
+            if not (isinstance(stalled, Unsuited) and self.fallbacks):
+                return Ending("stalled", str(stalled))
+            self.record.point, self.method = self.active.point(), self.fallbacks.pop(0)
+            self._start()
+            return None
+        stopped = callback is not None and self._is_stopped_by(callback)
+        return self._ending() or (Ending("stopped", "the callback stopped it") if stopped else self._keep_checkpoint())
+
+    def _is_stopped_by(self, callback: Callback) -> bool:
+        try:
+            with parallel.shared_failure(self.game.comm):
+                callback(self.record.history[-1])
+        except StopIteration:
+            return True
+        except BaseException:
+            self._update_record("interrupted")
+            raise
+        return False
+
+    def _ending(self) -> Ending | None:
+        history, tol = self.record.history, self.method.tol
+        if not history:
+            return None
+        if history[-1].error <= tol:
+            return Ending("converged")
+        if not math.isfinite(history[-1].error):
+            return Ending("diverged", "the iterates blew up; the game may not be monotone, or beta may be too small")
+        if len(history) >= self.method.max_iterations:
+            return Ending(
+                "max_iterations", f"its error is {history[-1].error:.1e}, above {tol:g}; raise max_iterations"
+            )
+        return None
+
+    def _keep_checkpoint(self) -> Ending | None:
+        if self.archive is not None:
+            due, signalled = self.schedule.poll()
+            if signalled:
+                return Ending("interrupted", f"a signal stopped it; run it again to resume from {self.archive.path}")
+            if due:
+                self._update_record("interrupted")
+        return None
+
+    def _update_record(self, status: str) -> None:
+        solves = self.game._solve_counts()[1]
+        self.record.pde_solves += solves - self.solves_counted
+        self.record.point, self.record.status, self.solves_counted = self.active.point(), status, solves
+        # A run that blew up must not replace its last sound checkpoint.
+        if self.archive is not None and status != "diverged":
+            with self.schedule.writing():
+                self.archive.write(self.record, self.active.state)

@@ -1,0 +1,125 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fegame.core.game import Game, Point
+from fegame.core.progress import Progress
+from fegame.mpi import runtime
+from fegame.run.checkpoints import storage
+from fegame.run.checkpoints.storage import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The same on every rank. Its methods are collective over the game's communicator."""
+
+    strategies: list[Any]
+    """For each player, a Function that is zero outside its region; in a game without a PDE, an array."""
+    objectives: np.ndarray | None
+    """J_i for each player, if the game defines it."""
+    status: str
+    """converged, max_iterations, stalled, diverged, stopped (by the callback) or interrupted (by a signal)."""
+    method: str
+    history: list[Progress]
+    max_violation: float
+    """The largest breach of a shared bound, at any node of any sample."""
+    violation_probability: float
+    """The weight of the samples with a breach above 1e-6 of the states' root mean square."""
+    pde_solves: int
+    """Right-hand sides solved with any sample's operator, on all ranks, set-up included."""
+    _game: Game = field(repr=False)
+    _record: Record = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def kkt_residual(self) -> float:
+        """The paper's η_KKT, on all samples."""
+        return self.history[-1].kkt_residual if self.history else float("inf")
+
+    @property
+    def beta(self) -> float | None:
+        """The final weight of the proximal term, where the method has one."""
+        return self.history[-1].beta if self.history else None
+
+    def state(self, sample: int = 0) -> Any:
+        """One sample's state as a Function. In a game without a PDE, the array A x."""
+        return self._game._export_state(self._record.point.strategies, sample)
+
+    def multiplier(self, sample: int = 0) -> Any:
+        """The shared multiplier, likewise. It is positive on an upper bound and negative on a lower one."""
+        return self._game._export_multiplier(self._record.point.multiplier, sample)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an HDF5 file for `fegame.load`, or to be resumed as a checkpoint."""
+        storage.Archive(path, self._game).write(self._record)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the controls and the state's statistics for ParaView: NAME.xdmf, and its arrays in NAME.xdmf.h5."""
+        from fegame.export.xdmf import export  # The output package builds on this module.
+
+        export(self, path)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the controls and the states of a game in 1D or 2D. Rank 0 saves the figure if given a path."""
+        from fegame.plots.plot import plot
+
+        return plot(self, path)
+
+    def __repr__(self) -> str:
+        ending = "converged" if self.converged else f"NOT CONVERGED ({self.status})"
+        objectives = "not given" if self.objectives is None else ", ".join(f"{value:.6g}" for value in self.objectives)
+        return (
+            f"Result: {ending} after {self.iterations} iterations of {self.method}\n"
+            f"  objectives     {objectives}\n"
+            f"  KKT residual   {self.kkt_residual:.1e}\n"
+            f"  max violation  {self.max_violation:.1e} (probability {self.violation_probability:.2%})"
+            + (f"\n  PDE solves     {self.pde_solves:,}" if self.pde_solves else "")
+        )
+
+
+def load(path: str | PathLike[str], game: Game) -> Result:
+    """Read a saved result or a checkpoint of this game, on any number of ranks."""
+    with runtime.one_blas_thread():
+        return summarise(game, storage.Archive(path, runtime.checked_game(game)).read())
+
+
+def summarise(game: Game, record: Record) -> Result:
+    x = record.point.strategies
+    objectives, (max_violation, violation_probability) = game.objectives(x), game._violation(x)
+    return Result(
+        strategies=game._export_strategies(x),
+        objectives=None if objectives is None else np.asarray(objectives, dtype=float),
+        status=record.status,
+        method=record.method,
+        history=record.history,
+        max_violation=max_violation,
+        violation_probability=violation_probability,
+        pde_solves=record.pde_solves,
+        _game=game,
+        _record=record,
+    )
+
+
+def point_in(game: Game, given: Any) -> Point:
+    """A result of this or a similar game, or bare strategies, as new vectors of `game`."""
+    point = game._origin()
+    if isinstance(given, Result):
+        game._import_strategies(given.strategies, point.strategies)
+        game._import_multiplier(given._game, given._record.point.multiplier, point.multiplier)
+    elif given is not None:
+        game._import_strategies(given, point.strategies)
+    return point
