@@ -24,7 +24,8 @@ import fegame
 from fegame.errors import Interrupted
 from fegame.methods.method import Unsuited
 from fegame.methods.working_set.method import WorkingSetRun
-from fegame.run.checkpoints import schedule, storage
+from fegame.run.checkpoints import schedule as scheduling
+from fegame.run.checkpoints import storage
 
 SCRIPT = ROOT / "tests" / "support" / "resumable.py"
 
