@@ -30,7 +30,8 @@ def outcomes():
         fegame.solve(game, fegame.SGSAPALM(sigma=(10, 1e-2), beta=1e-3), max_iterations=25, raise_on_failure=False),
     )
     validation, report = fegame.validate(game, result, fegame.Samples(spec["values"])), fegame.verify(game, result)
-    found["certificates"] = [validation.objectives, validation.standard_errors, [report.monotonicity], [report.passed]]
+    assert report.passed, report
+    found["certificates"] = [validation.objectives, validation.standard_errors, [report.monotonicity]]
     found["held"] = len(game._ensemble.states.offsets), len(game._ensemble.groups)
 
     two = build(model(dim=1, count=2, state_bounds=(None, 0.03)))

@@ -20,6 +20,7 @@ from fegame.pde.solvers import linear_solver, memory
 
 METHODS = (None, fegame.SGSAPALM(), fegame.MultiADMM())
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+MOST_TAKEN = 2048  # MPICH's limit. Open MPI's is out of reach.
 
 
 def solve_pde_games(path):
@@ -51,10 +52,10 @@ def use(game, method, path):
 
 @contextmanager
 def communicators_taken(spare=0):
-    """Yields how many were free. Open MPI has more than are taken here, so it never runs short."""
+    """Yields how many were free, up to MOST_TAKEN."""
     taken = []
     with suppress(MPI.Exception):
-        while len(taken) < 2048:
+        while len(taken) < MOST_TAKEN:
             taken.append(MPI.COMM_SELF.Dup())
     free = len(taken)
     for _ in range(spare):
@@ -97,6 +98,12 @@ def no_collector():
     gc.enable()
 
 
+@pytest.fixture
+def scarce_communicators():
+    if free_communicators() == MOST_TAKEN:
+        pytest.skip("this MPI does not run out of communicators, so a leak would not show")
+
+
 WORK = (solve_pde_games, solve_finite_games, fail_to_build_or_solve)
 
 
@@ -130,7 +137,7 @@ def test_games_in_cycles_do_not_pile_up(no_collector, monkeypatch):
     assert len(models) <= 5
 
 
-def test_results_that_are_kept_hold_no_communicators():
+def test_results_that_are_kept_hold_no_communicators(scarce_communicators):
     model = Diffusion()
     results = [fegame.solve(model.game())]
     before = census()["communicators"]
@@ -138,7 +145,7 @@ def test_results_that_are_kept_hold_no_communicators():
     assert census()["communicators"] == before
 
 
-def test_more_mumps_factors_than_communicators(monkeypatch):
+def test_more_mumps_factors_than_communicators(scarce_communicators, monkeypatch):
     monkeypatch.setattr(linear_solver, "_EXTERNAL_LIMIT", 3)
     model = Diffusion(count=20)
     gc.collect()
