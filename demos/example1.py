@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc  # noqa: F401 (most DOLFINx scripts have it, and fegame works beside it)
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

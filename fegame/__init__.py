@@ -14,6 +14,10 @@ except ImportError as error:
         "fenics-dolfinx or the project's image (make demo)."
     ) from error
 
+from fegame.mpi import process as _process
+
+_process.set_up()  # Before anything imports h5py or matplotlib.
+
 from fegame import prox
 from fegame.certificates.validation import validate
 from fegame.certificates.verification import verify
@@ -28,7 +32,6 @@ from fegame.inputs.tables.read import read_table
 from fegame.methods.moreau_yosida.method import MoreauYosida
 from fegame.methods.multi_admm import MultiADMM
 from fegame.methods.sgs_apalm import SGSAPALM
-from fegame.mpi import runtime as _runtime
 from fegame.pde.declared.player import Player
 from fegame.pde.declared.samples import Samples
 from fegame.pde.game import PDEGame
@@ -60,5 +63,3 @@ __all__ = [
     "validate",
     "verify",
 ]
-
-_runtime.abort_on_uncaught_errors()

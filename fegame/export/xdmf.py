@@ -59,12 +59,13 @@ def _write(path: Path, space: fem.FunctionSpace, fields: Mapping[str, np.ndarray
     cells = np.concatenate(subcells(space))
     root = Element("Xdmf", Version="3.0")
     grid = SubElement(SubElement(root, "Domain"), "Grid", Name=status, GridType="Uniform")
+    SubElement(grid, "Time", Value="0")  # pyvista.read fails on a file without a time.
     kind = _TOPOLOGIES[space.mesh.topology.cell_name()]
     sizes = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
     # Opened first, so that a failure leaves no earlier description beside the new arrays.
     with path.open("wb") as description:
         arrays_file(path).unlink(missing_ok=True)  # A viewer may hold a lock on it.
-        with h5py.File(arrays_file(path), "w") as arrays:
+        with h5py.File(arrays_file(path), "w", locking=False) as arrays:  # Some file systems have no locks.
             _store(arrays, "cells", cells, SubElement(grid, "Topology", sizes, TopologyType=kind))
             _store(arrays, "points", space.tabulate_dof_coordinates(), SubElement(grid, "Geometry", GeometryType="XYZ"))
             for name, values in fields.items():

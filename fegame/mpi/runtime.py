@@ -1,10 +1,6 @@
-"""Keeps the process fit for MPI: no rank left waiting after an error, and no fight over cores."""
+"""Keeps a solve fit for MPI: a sound communicator, and no fight over cores."""
 
-import atexit
 import os
-import sys
-import threading
-import time
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -16,9 +12,6 @@ from threadpoolctl import ThreadpoolController
 
 from fegame.core.game import Game
 from fegame.errors import InputError
-
-EXIT_PATIENCE = 10.0
-"""The seconds for which a rank that exits with a failure waits for the others to do so too."""
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -37,22 +30,6 @@ def checked_game(game: Any) -> Game:
         raise InputError(f"game must be a PDEGame, a FiniteGame or another fegame.Game, not a {type(game).__name__}")
     checked_comm(game.comm)
     return game
-
-
-def abort_on_uncaught_errors() -> None:
-    """An uncaught error or a lone `sys.exit(1)` ends the whole job: the other ranks may be waiting for this one."""
-    if not MPI.Is_initialized() or MPI.Is_finalized() or MPI.COMM_WORLD.size == 1:
-        return
-    print_traceback = sys.excepthook
-
-    def hook(*error: Any) -> None:
-        try:
-            print_traceback(*error)
-        finally:
-            _abort(1)
-
-    sys.excepthook = hook
-    _watch_for_exit()
 
 
 def pin_petsc(comm: MPI.Comm) -> None:
@@ -82,45 +59,6 @@ def _pinned() -> int:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def _watch_for_exit() -> None:
-    """Python shows an exit status to no hook. From 3.12 on, it can be seen leaving the outermost frame."""
-    monitoring: Any = getattr(sys, "monitoring", None)
-    free = [tool for tool in (4, 3) if monitoring and monitoring.get_tool(tool) is None]
-    if not free:
-        return
-
-    def unwinding(_code: Any, _offset: int, error: BaseException) -> None:
-        if isinstance(error, SystemExit) and error.code not in (None, 0):
-            outermost = sys._getframe(1).f_back is None and threading.current_thread() is threading.main_thread()
-            if outermost:
-                atexit.register(_leave, error.code if isinstance(error.code, int) else 1)
-
-    monitoring.use_tool_id(free[0], "fegame")
-    monitoring.register_callback(free[0], monitoring.events.PY_UNWIND, unwinding)
-    monitoring.set_events(free[0], monitoring.events.PY_UNWIND)
-
-
-def _leave(status: int) -> None:
-    if MPI.Is_finalized():
-        return
-    everyone, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + EXIT_PATIENCE
-    while not everyone.Test():
-        if time.monotonic() > deadline:
-            print(f"fegame: rank {MPI.COMM_WORLD.rank} exited alone with status {status}; aborting", file=sys.stderr)
-            _abort(status)
-        time.sleep(0.002)
-
-
-def _abort(status: int) -> None:
-    try:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.2)  # A launcher drops the output that it has not yet passed on.
-    finally:
-        if not MPI.Is_finalized():
-            MPI.COMM_WORLD.Abort(status)
 
 
 def _refuse_foreign_launcher() -> None:

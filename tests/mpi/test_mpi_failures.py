@@ -16,7 +16,7 @@ import sys
 from mpi4py import MPI
 from diffusion import Diffusion
 import fegame
-fegame.runtime.EXIT_PATIENCE = {patience}
+fegame.mpi.exits.EXIT_PATIENCE = {patience}
 LAST = MPI.COMM_WORLD.rank == 1
 model = Diffusion(count=5)
 """
@@ -93,7 +93,7 @@ del vector, view
 @pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="needs a world of one rank")
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_the_launcher_of_another_mpi(monkeypatch, variable):
-    for name in fegame.runtime._LAUNCHER_SIZES:
+    for name in fegame.mpi.runtime._LAUNCHER_SIZES:
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv(variable, "1")
     Diffusion().game()
