@@ -39,6 +39,12 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def optional_flag(name: str, value: Any) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be None, True or False, not {value!r}")
+    return None if value is None else bool(value)
+
+
 def path(name: str, value: Any) -> Path:
     if not isinstance(value, str | PathLike) or Path(value).name in ("", "..") or "\0" in str(value):
         raise InputError(f"{name} must be the path of a file, not {value!r}")

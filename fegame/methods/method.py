@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fegame.core import checks
 from fegame.core.game import Game, Point
@@ -17,11 +17,20 @@ class Unsuited(Stalled):
     """The game turns out to be beyond this method's limits, though perhaps not beyond another's."""
 
 
+class StoredAs(NamedTuple):
+    """Annotates a field of a run's state with its name in checkpoints. The field may be renamed; the string may not."""
+
+    name: str
+
+
 class Run(ABC):
     """A method at work on one game."""
 
     state: Any = None
-    """A dataclass of the vectors, profiles and numbers that a checkpoint keeps; None if `point()` is enough."""
+    """A dataclass of `StoredAs` vectors, profiles and numbers for checkpoints; None if `point()` is enough."""
+
+    survives_abandoned_step = False
+    """Whether `point()` and `state` are fit for a checkpoint after a pulse has raised in the middle of `step`."""
 
     @abstractmethod
     def step(self, iteration: int) -> Progress:
@@ -44,13 +53,9 @@ class Method(ABC):
         checks.integer("max_iterations", self.max_iterations, at_least=1)
 
     @property
+    @abstractmethod
     def name(self) -> str:
-        return self._algorithm
-
-    @property
-    def _algorithm(self) -> str:
-        """Names the layout of a run's state in checkpoints, so renaming a method's class breaks old files."""
-        return type(self).__name__
+        """What results and messages call it."""
 
     @abstractmethod
     def _start(self, game: Game, initial: Point) -> Run:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 from petsc4py.PETSc import Vec
 
@@ -10,7 +11,7 @@ from fegame.core.game import Game, Point
 from fegame.core.kkt import own_complementarity
 from fegame.core.progress import KKTResidual, Progress
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run
+from fegame.methods.method import Method, Run, StoredAs
 from fegame.methods.splitting.nonlinear_cg import minimise_convex
 from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
 from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
@@ -54,12 +55,12 @@ class MultiADMM(Method):
 class Iterate:
     """What one iteration hands to the next, besides the point (z₂, λ₁)."""
 
-    strategies: Profile  # x
-    pulled_slack: Profile  # Aᵀz₁
-    own_multiplier: Profile  # λ₂
-    beta: float
-    peak: float = 0.0  # of η_KKT, since β was last reviewed
-    last_peak: float = math.inf
+    strategies: Annotated[Profile, StoredAs("strategies")]  # x
+    pulled_slack: Annotated[Profile, StoredAs("pulled_slack")]  # Aᵀz₁
+    own_multiplier: Annotated[Profile, StoredAs("own_multiplier")]  # λ₂
+    beta: Annotated[float, StoredAs("beta")]
+    peak: Annotated[float, StoredAs("peak")] = 0.0  # of η_KKT, since β was last reviewed
+    last_peak: Annotated[float, StoredAs("last_peak")] = math.inf
 
 
 class ADMMRun(Run):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Annotated, Any
 
 from petsc4py.PETSc import Vec
 
@@ -11,7 +11,7 @@ from fegame.core.game import Game, Point
 from fegame.core.kkt import own_complementarity
 from fegame.core.progress import KKTResidual, Progress
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.method import Method, Run, Stalled, StoredAs
 from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
 from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
 
@@ -65,15 +65,15 @@ class SGSAPALM(Method):
 class Iterate:
     """All that one iteration hands to the next. The slack z₁ enters it only as Aᵀz₁."""
 
-    strategies: Profile  # x
-    admissible: Profile  # z₂
-    pulled_slack: Profile  # Aᵀz₁
-    multiplier: Vec  # λ₁
-    pulled_multiplier: Profile  # Aᵀλ₁
-    own_multiplier: Profile  # λ₂
-    gradient: Profile  # P(x)
-    last_gradient: Profile
-    beta: float
+    strategies: Annotated[Profile, StoredAs("strategies")]  # x
+    admissible: Annotated[Profile, StoredAs("admissible")]  # z₂
+    pulled_slack: Annotated[Profile, StoredAs("pulled_slack")]  # Aᵀz₁
+    multiplier: Annotated[Vec, StoredAs("multiplier")]  # λ₁
+    pulled_multiplier: Annotated[Profile, StoredAs("pulled_multiplier")]  # Aᵀλ₁
+    own_multiplier: Annotated[Profile, StoredAs("own_multiplier")]  # λ₂
+    gradient: Annotated[Profile, StoredAs("gradient")]  # P(x)
+    last_gradient: Annotated[Profile, StoredAs("last_gradient")]
+    beta: Annotated[float, StoredAs("beta")]
 
 
 class SGSRun(Run):

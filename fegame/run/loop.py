@@ -13,6 +13,7 @@ from fegame.errors import InputError
 from fegame.methods.method import Method, Stalled, Unsuited
 from fegame.methods.working_set.method import WorkingSet, require_feasible
 from fegame.mpi import parallel
+from fegame.run.checkpoints.names import algorithm_of
 from fegame.run.checkpoints.schedule import Schedule
 from fegame.run.checkpoints.storage import Archive, Record
 from fegame.run.result import point_in
@@ -55,7 +56,7 @@ class Loop:
         point = point_in(self.game, initial)
         if not math.isfinite(vectors.norm([*point.strategies, point.multiplier])):
             raise InputError("initial holds NaN or infinite values")
-        self.record = Record(self.method._algorithm, self.method.name, point, [], pde_solves=self.setup_solves)
+        self.record = Record(algorithm_of(self.method), self.method.name, point, [], pde_solves=self.setup_solves)
         if self.archive is not None:
             self.archive.require_writable()
         self._require_feasible()
@@ -67,7 +68,7 @@ class Loop:
             self.record = archive.read()
             self.record.pde_solves += self.setup_solves
             methods = [self.method, *self.fallbacks]
-            algorithms = [method._algorithm for method in methods]
+            algorithms = [algorithm_of(method) for method in methods]
             if self.record.algorithm not in algorithms:
                 raise InputError(
                     f"the checkpoint belongs to the method {self.record.method}, not to {self.method.name}; choose "
@@ -88,7 +89,7 @@ class Loop:
             require_feasible(self.game)
 
     def _start(self) -> None:
-        self.record.algorithm, self.record.method = self.method._algorithm, self.method.name
+        self.record.algorithm, self.record.method = algorithm_of(self.method), self.method.name
         self.active = self.method._start(self.game, self.record.point)
 
     def _iterate(self, callback: Callback | None) -> Ending | None:

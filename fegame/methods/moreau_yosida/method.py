@@ -1,6 +1,7 @@
 """Path-following on a quadratic penalty of the state bounds. docs/paper.md states the path rule."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fegame.core.progress import Progress
 from fegame.core.scenarios import ScenarioGame
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
-from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.method import Method, Run, Stalled, StoredAs
 from fegame.methods.moreau_yosida.penalised import PenalisedProblem
 
 LARGEST_PENALTY = 1e18
@@ -50,9 +51,9 @@ class MoreauYosida(Method):
 
 @dataclass
 class PathPoint:
-    strategies: Profile  # x, which may lie outside the players' own bounds
-    own_multiplier: Profile  # λ₂ of the last solved problem
-    penalty: float  # γ
+    strategies: Annotated[Profile, StoredAs("strategies")]  # x, which may lie outside the players' own bounds
+    own_multiplier: Annotated[Profile, StoredAs("own_multiplier")]  # λ₂ of the last solved problem
+    penalty: Annotated[float, StoredAs("penalty")]  # γ
 
 
 class PathRun(Run):

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
+from typing import Annotated
 
 import numpy as np
 from petsc4py.PETSc import Vec
@@ -12,7 +13,7 @@ from fegame.core import checks, vectors
 from fegame.core.game import Game, Point
 from fegame.core.progress import KKTResidual, Progress
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run, Stalled
+from fegame.methods.method import Method, Run, Stalled, StoredAs
 from fegame.methods.self_tuned.anderson import Anderson
 from fegame.methods.self_tuned.relative_error import Assessor
 from fegame.methods.self_tuned.rescaled import Rescaled
@@ -40,16 +41,16 @@ class SelfTuned(Method):
 
 @dataclass
 class TunedIterate(Iterate):
-    penalty: float  # σ₁ and σ₂
-    first_force: float  # the size of P around the start
-    last_tuned: list[Vec]  # x, λ₂ and λ₁ at that time
-    memory: list[Vec]
-    steps: int = 0
-    next_tuning: int = 3
-    slope: float = 0.0  # the largest ‖ΔP‖ / ‖Δx‖ since the last tuning
-    earlier_slope: float = 0.0
-    largest_strategies: float = 0.0
-    largest_multiplier: float = 0.0
+    penalty: Annotated[float, StoredAs("penalty")]  # σ₁ and σ₂
+    first_force: Annotated[float, StoredAs("first_force")]  # the size of P around the start
+    last_tuned: Annotated[list[Vec], StoredAs("last_tuned")]  # x, λ₂ and λ₁ at that time
+    memory: Annotated[list[Vec], StoredAs("memory")]
+    steps: Annotated[int, StoredAs("steps")] = 0
+    next_tuning: Annotated[int, StoredAs("next_tuning")] = 3
+    slope: Annotated[float, StoredAs("slope")] = 0.0  # the largest ‖ΔP‖ / ‖Δx‖ since the last tuning
+    earlier_slope: Annotated[float, StoredAs("earlier_slope")] = 0.0
+    largest_strategies: Annotated[float, StoredAs("largest_strategies")] = 0.0
+    largest_multiplier: Annotated[float, StoredAs("largest_multiplier")] = 0.0
 
 
 class SelfTunedRun(Run):

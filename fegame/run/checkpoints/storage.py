@@ -1,9 +1,8 @@
 """Results and checkpoints as HDF5 files. docs/checkpoints.md describes the format."""
 
-import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,13 +17,13 @@ from fegame.core.game import Game, Point
 from fegame.core.progress import KKTResidual, Progress
 from fegame.errors import InputError
 from fegame.mpi import parallel
+from fegame.run.checkpoints import names
 from fegame.run.checkpoints.atomic import Replacement
 
 T = TypeVar("T")
 
 FORMAT_VERSION = 1
 _CHUNK = 2**22  # Entries that pass through rank 0 at a time.
-_TEXTS = ("algorithm", "method", "status")
 _HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, AttributeError)
 
 
@@ -62,12 +61,12 @@ class Archive:
         self.require_writable()
         try:
             self._on_root("written", partial(self._write_header, record))
-            for group, holder in (("point", record.point), ("state", state)):
-                for name, value in _leaves(holder):
-                    if isinstance(value, Vec):
-                        self._write_vector(f"{group}/{name}", value)
-                    else:
-                        self._on_root("written", partial(self._write_number, group, name, value))
+            for name, vector in names.vectors_of_point(record.point):
+                self._write_vector(f"point/{name}", vector)
+            for name, vector in names.vectors_of_state(state):
+                self._write_vector(f"state/{name}", vector)
+            for name, attribute in names.numbers_of_state(state):
+                self._on_root("written", partial(self._write_number, name, getattr(state, attribute)))
             self._on_root("written", self._close)
             self._on_root("written", self._target.commit)
         except BaseException:
@@ -92,28 +91,34 @@ class Archive:
 
     def read(self) -> Record:
         with self.opened():
-            record = Record(point=self.game._origin(), **self._on_root("read", self._read_header))
-            self._fill("point", record.point)
+            algorithm, method, status, history, pde_solves = self._on_root("read", self._read_header)
+            record = Record(algorithm, method, self.game._origin(), history, status, pde_solves)
+            self._fill("point", names.vectors_of_point(record.point))
         return record
 
     def read_state(self, state: Any) -> None:
         """Fill a run's state from a checkpoint. A saved result has none, and leaves it as it is."""
         with self.opened():
             if self._on_root("read", lambda: "state" in self._file):
-                self._fill("state", state)
+                self._fill("state", names.vectors_of_state(state))
+                for name, attribute in names.numbers_of_state(state):
+                    setattr(state, attribute, self._on_root("read", partial(self._read_number, name)))
 
     def _write_header(self, record: Record) -> None:
         # HDF5 has no checksums for strings of variable length, nor before 1.10 for the index of a dataset's chunks.
         self._file = h5py.File(self._target.partial, "w", libver=("v110", "v110"), locking=False)
-        texts = {"format": "fegame", **{name: getattr(record, name) for name in _TEXTS}}
+        texts = {"format": "fegame", "algorithm": record.algorithm, "method": record.method, "status": record.status}
         self._file.attrs.update({name: np.bytes_(text.encode()) for name, text in texts.items()})
         self._file.attrs.update(format_version=FORMAT_VERSION, pde_solves=record.pde_solves)
-        rows = [(entry.error, *entry.kkt, math.nan if entry.beta is None else entry.beta) for entry in record.history]
+        rows = [_history_row(entry) for entry in record.history]
         for name, table in (("fingerprint", self._fingerprint), ("history", np.reshape(rows, (-1, 6)))):
             self._create(name, table.shape)[...] = table
 
-    def _write_number(self, group: str, name: str, value: float) -> None:
-        self._file.require_group(group).attrs[name] = value
+    def _write_number(self, name: str, value: float) -> None:
+        self._file.require_group("state").attrs[name] = value
+
+    def _read_number(self, name: str) -> float:
+        return self._file["state"].attrs[name].item()
 
     def _write_vector(self, name: str, vector: Vec) -> None:
         def write(chunk: slice, parts: Any) -> None:
@@ -143,30 +148,21 @@ class Archive:
         if not vectors.same_fingerprint(self._fingerprint, self._file["fingerprint"][:]):
             raise InputError(f"{self.path} belongs to another game: its mesh, samples, players or bounds differ")
 
-    def _read_header(self) -> dict[str, Any]:
-        history = [
-            Progress(iteration, error, KKTResidual(*kkt), None if math.isnan(beta) else beta)
-            for iteration, (error, *kkt, beta) in enumerate(self._file["history"][:].tolist(), start=1)
-        ]
-        texts = {name: self._file.attrs[name].decode() for name in _TEXTS}
-        return {**texts, "history": history, "pde_solves": int(self._file.attrs["pde_solves"])}
+    def _read_header(self) -> tuple[str, str, str, list[Progress], int]:
+        history = [_history_entry(number, row) for number, row in enumerate(self._file["history"][:].tolist(), start=1)]
+        algorithm, method, status = (self._file.attrs[name].decode() for name in ("algorithm", "method", "status"))
+        return algorithm, method, status, history, int(self._file.attrs["pde_solves"])
 
-    def _fill(self, group: str, holder: Any) -> None:
-        def number(name: str) -> float:
-            return self._file[group].attrs[name].item()
-
+    def _fill(self, group: str, parts: Iterable[tuple[str, Vec]]) -> None:
         def entries(name: str, size: int, chunk: slice) -> np.ndarray:
             dataset = self._file[group][name]
             if dataset.shape != (size,):
                 raise InputError(f"{self.path} belongs to another game: its sizes differ")
             return dataset[chunk]
 
-        for name, value in _leaves(holder):
-            if isinstance(value, Vec):
-                for chunk, own, within in _chunks(value):
-                    value.array[own] = self._on_root("read", partial(entries, name, value.size, chunk))[within]
-            else:
-                setattr(holder, name, self._on_root("read", partial(number, name)))
+        for name, vector in parts:
+            for chunk, own, within in _chunks(vector):
+                vector.array[own] = self._on_root("read", partial(entries, name, vector.size, chunk))[within]
 
     def _close(self) -> None:
         file, self._file = self._file, None
@@ -189,14 +185,15 @@ class Archive:
         return parallel.on_root(self.game.comm, explained)
 
 
-def _leaves(holder: Any) -> Iterator[tuple[str, Any]]:
-    """The vectors and numbers in a dataclass, with their names in its group."""
-    for field in dataclasses.fields(holder) if holder is not None else ():
-        value = getattr(holder, field.name)
-        if isinstance(value, list):
-            yield from ((f"{field.name}/{player}", block) for player, block in enumerate(value))
-        else:
-            yield field.name, value
+def _history_row(entry: Progress) -> tuple[float, ...]:
+    kkt = entry.kkt
+    return entry.error, kkt.primal, kkt.dual, kkt.shared, kkt.own, math.nan if entry.beta is None else entry.beta
+
+
+def _history_entry(iteration: int, row: list[float]) -> Progress:
+    error, primal, dual, shared, own, beta = row
+    kkt = KKTResidual(primal=primal, dual=dual, shared=shared, own=own)
+    return Progress(iteration, error, kkt, None if math.isnan(beta) else beta)
 
 
 def _chunks(vector: Vec) -> Iterator[tuple[slice, slice, slice]]:
