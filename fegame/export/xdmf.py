@@ -59,7 +59,6 @@ def _write(path: Path, space: fem.FunctionSpace, fields: Mapping[str, np.ndarray
     cells = np.concatenate(subcells(space))
     root = Element("Xdmf", Version="3.0")
     grid = SubElement(SubElement(root, "Domain"), "Grid", Name=status, GridType="Uniform")
-    SubElement(grid, "Time", Value="0")  # pyvista.read fails on a file without a time.
     kind = _TOPOLOGIES[space.mesh.topology.cell_name()]
     sizes = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
     # Opened first, so that a failure leaves no earlier description beside the new arrays.

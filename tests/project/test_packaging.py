@@ -37,7 +37,7 @@ def site(tmp_path_factory):
     source = scratch / "source"
     for name in ("fegame", "demos"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", "fegame-hdf5.pth"):
         shutil.copy(ROOT / name, source)
     for name, text in EXTRA_DEMOS.items():
         (source / "demos" / name).write_text(text)
@@ -80,7 +80,8 @@ def test_wheel_holds_every_module_demo_and_data_file(site):
     demos = {f"demos/{name}" for name in files_below(ROOT / "demos") | set(EXTRA_DEMOS)}
     assert files_below(site / "fegame") == files_below(ROOT / "fegame") | demos
     assert (site / "fegame" / "py.typed").is_file()
-    assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["fegame"]
+    assert [path.name for path in site.iterdir() if path.suffix not in (".dist-info", ".data")] == ["fegame"]
+    assert files_below(next(site.glob("*.data"))) == {"purelib/fegame-hdf5.pth"}
 
 
 def test_wheel_carries_the_licence(distribution):

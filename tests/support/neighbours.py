@@ -17,7 +17,7 @@ def with_fegame(folder):
     np.testing.assert_array_equal(controls(fegame.load(folder / "result.h5", game)), controls(result))
     result.export(folder / "result.xdmf")
     if "pyvista" in sys.modules:
-        grid = sys.modules["pyvista"].read(folder / "result.xdmf")
+        grid = sys.modules["pyvista"].read_meshio(folder / "result.xdmf")
         np.testing.assert_array_equal(grid[result.strategies[0].name], result.strategies[0].x.array)
 
 
