@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from xml.etree import ElementTree
 
 from fegame.errors import InputError
 
@@ -44,6 +45,14 @@ def decode(content: bytes, encoding: str | None = None) -> str:
         # Digits and delimiters are the same in every code page, so a wrong guess can only misspell a name.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_xml(content: bytes) -> ElementTree.Element:
+    """The root element, also if an editor has left the declaration indented, or naming another encoding."""
+    try:
+        return ElementTree.fromstring(content)
+    except (ElementTree.ParseError, ValueError):
+        return ElementTree.fromstring(decode(content).strip())
 
 
 def _marked_encoding(content: bytes) -> str | None:

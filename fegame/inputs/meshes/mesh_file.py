@@ -6,10 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import cpp, mesh
 
+from fegame.errors import InputError
+
+Group = int | str
+"""A group's number in the file, or its name in formats that do not number their groups."""
+
 
 @dataclass(frozen=True)
 class Shape:
-    """A kind of element, with its codes in the two file formats."""
+    """A kind of element, with its codes in Gmsh and XDMF files."""
 
     name: str
     dim: int
@@ -44,6 +49,21 @@ SUPPORTED = (
 )
 GMSH_ORDER, VTK_ORDER = cpp.io.perm_gmsh, cpp.io.perm_vtk
 
+ONE_PIECE = "it seems to be one piece of a partitioned mesh, whose cuts would count as boundary; save the mesh whole"
+TAGS_ONLY = "give it beside the mesh's own file, as in read_mesh(mesh_file, facets=this_file)"
+
+
+def find_shape(name: str, nodes: int, spelling: str = "") -> Shape:
+    """The shape with this DOLFINx name and number of nodes. `spelling` is what the file calls it."""
+    for shape in SHAPES:
+        if (shape.name, shape.nodes) == (name, nodes):
+            return shape
+    raise InputError(f"its {spelling or name} elements with {nodes} nodes are not supported; {SUPPORTED}")
+
+
+def straight_shape(dim: int, vertices: int) -> Shape:
+    return next(shape for shape in SHAPES if (shape.dim, shape.nodes, shape.degree) == (dim, vertices, 1))
+
 
 @dataclass(frozen=True)
 class Block:
@@ -51,17 +71,38 @@ class Block:
 
     shape: Shape
     nodes: np.ndarray
-    groups: tuple[int, ...] = ()
+    """For each element, its rows of `MeshFile.points` in DOLFINx's order. That of a facet's vertices is free."""
+    groups: tuple[Group, ...] = ()
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.nodes[:, : self.shape.vertices]
 
 
 @dataclass(frozen=True)
 class MeshFile:
     points: np.ndarray
+    """Empty if the file holds only tags, on the nodes of another file."""
     blocks: list[Block]
-    names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and group number
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    """The names of numbered groups, by dimension and number."""
+    warnings: list[str] = field(default_factory=list)
+    """They travel with the mesh, because only rank 0 runs the reader."""
 
 
 def split_by_group(shape: Shape, nodes: np.ndarray, groups: np.ndarray, *, no_group: int | None) -> Iterator[Block]:
     """Blocks from elements that carry one group number each."""
-    for group in np.unique(groups).tolist():
-        yield Block(shape, nodes[groups == group], () if group == no_group else (group,))
+    order = np.argsort(groups, kind="stable")
+    numbers, starts = np.unique(groups[order], return_index=True)
+    for number, rows in zip(numbers.tolist(), np.split(order, starts)[1:], strict=True):
+        yield Block(shape, nodes[rows], () if number == no_group else (int(number),))
+
+
+def check_nodes_exist(nodes: np.ndarray, points: np.ndarray) -> None:
+    if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
+        raise InputError("an element uses a node that the file does not define")
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether these are integers, however they are stored. Beyond 2^53 a float is whole only for lack of digits."""
+    return values.dtype.kind in "iu" or bool(np.all((np.round(values) == values) & (abs(values) <= 2**53)))

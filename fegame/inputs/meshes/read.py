@@ -1,8 +1,8 @@
-"""A user's mesh, with measures and facets by physical group."""
+"""A user's mesh, with measures and facets by group."""
 
 import os
-from pathlib import Path
-from xml.etree.ElementTree import ParseError
+import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,13 +13,14 @@ from dolfinx import mesh
 from fegame.errors import InputError
 from fegame.inputs.files import reading
 from fegame.inputs.meshes.building import build
+from fegame.inputs.meshes.checks import check
+from fegame.inputs.meshes.formats.table import read_file, read_tags
 from fegame.inputs.meshes.groups import Groups
+from fegame.inputs.meshes.matching import with_groups_of
 from fegame.inputs.meshes.mesh_file import MeshFile
-from fegame.inputs.meshes.msh import read_msh
-from fegame.inputs.meshes.xdmf import read_xdmf
 from fegame.mpi.parallel import on_root, shared_failure
 
-_READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+FileName = str | os.PathLike[str]
 
 
 class TaggedMesh:
@@ -37,15 +38,22 @@ class TaggedMesh:
         """The measure on the boundary facets of these groups, or on the whole boundary."""
         for group in groups:
             if not np.isin(self.facets(group), self.facets()).any():
-                raise InputError(f"group {group!r} lies inside the domain, but ds integrates over the boundary only")
+                raise InputError(f"group {group!r} lies inside the domain, but ds covers the boundary only; use dS")
         return self._measure("ds", self._facets, groups)
+
+    def dS(self, *groups: str | int) -> ufl.Measure:
+        """The measure on the interior facets of these groups, or on all interior facets."""
+        for group in groups:
+            if np.isin(self.facets(group), self.facets()).all():
+                raise InputError(f"group {group!r} lies on the boundary, but dS covers interior facets only; use ds")
+        return self._measure("dS", self._facets, groups)
 
     def facets(self, *groups: str | int) -> np.ndarray:
         """The facets of these groups, or of the whole boundary, as `fem.locate_dofs_topological` takes them."""
         return self._facets.entities_of(groups) if groups else mesh.exterior_facet_indices(self.mesh.topology)
 
     def _measure(self, kind: str, known: Groups, groups: tuple[str | int, ...]) -> ufl.Measure:
-        everywhere = ufl.Measure(kind, domain=self.mesh, subdomain_data=known.tags)
+        everywhere = ufl.Measure(kind, domain=self.mesh, subdomain_data=known.measure_tags)
         tags = known.tags_of(groups)
         return everywhere(tags[0] if len(tags) == 1 else tags) if groups else everywhere
 
@@ -55,23 +63,33 @@ class TaggedMesh:
         return f"<{topology.dim}D mesh of {cells}; cell groups: {self._cells}; facet groups: {self._facets}>"
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a Gmsh (.msh) or XDMF file on rank 0 of `comm`, and give every rank the whole mesh. Collective."""
+def read_mesh(
+    path: FileName, *, facets: FileName | None = None, cells: FileName | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> TaggedMesh:
+    """Read a mesh on rank 0 of `comm`, and give every rank the whole of it, and the same warnings. Collective.
+
+    The ending tells the format: Gmsh (.msh, .geo), XDMF, .vtu, Abaqus (.inp), MED, Exodus or DOLFIN XML.
+    `facets` and `cells` are further files with tags, whose elements are found in the mesh by their position.
+    """
+    content = on_root(comm, lambda: _read_files(path, {"cell": cells, "facet": facets}))
+    with reading(path), shared_failure(comm):
+        try:
+            tagged = TaggedMesh(*build(content))
+        except RuntimeError as error:
+            raise InputError(f"DOLFINx cannot make a mesh of its cells: {error}") from None
+    for warning in content.warnings:  # last, so that a filter which makes them errors leaves no rank waiting
+        warnings.warn(warning, stacklevel=2)
+    return tagged
+
+
+def _read_files(path: FileName, tag_paths: dict[str, FileName | None]) -> MeshFile:
     with reading(path) as file:
-        content = on_root(comm, lambda: _parse(file))
-        with shared_failure(comm):
-            try:
-                return TaggedMesh(*build(content))
-            except RuntimeError as error:
-                raise InputError(f"DOLFINx cannot make a mesh of its cells: {error}") from None
-
-
-def _parse(path: Path) -> MeshFile:
-    if path.suffix.lower() not in _READERS:
-        raise InputError("a mesh must be a Gmsh file (.msh) or an XDMF file (.xdmf)")
-    try:
-        return _READERS[path.suffix.lower()](path)
-    except InputError:
-        raise
-    except (ValueError, LookupError, ParseError) as error:
-        raise InputError(f"the file is damaged or truncated: {error}") from None
+        content = read_file(file)
+        messages = [f"{path}: {warning}" for warning in content.warnings + check(content)]
+    for kind, tag_path in tag_paths.items():
+        if tag_path is not None:
+            with reading(tag_path) as file:
+                tags = read_tags(file, content)
+                content = with_groups_of(tags, content, kind)
+            messages += [f"{tag_path}: {warning}" for warning in tags.warnings]
+    return replace(content, warnings=messages)

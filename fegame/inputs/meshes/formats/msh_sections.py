@@ -6,6 +6,7 @@ import numpy as np
 
 from fegame.errors import InputError
 from fegame.inputs.files import decode
+from fegame.inputs.meshes.mesh_file import are_whole
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])\s")
 
@@ -24,7 +25,11 @@ class Numbers:
         taken, self._data = self._data[:size], self._data[size:]
         if self._binary:
             taken = taken.view(kind)
-        return taken if kind.kind in "fV" else taken.astype(np.int64)
+        if kind.kind in "fV":
+            return taken
+        if not are_whole(taken):
+            raise ValueError("a label or a count is not a whole number")
+        return taken.astype(np.int64)
 
     def rest(self, kind: np.dtype) -> np.ndarray:
         return self.take(kind, len(self._data) // (kind.itemsize if self._binary else 1))
@@ -41,8 +46,10 @@ class Sections:
             content = decode(content).encode()
             header = _FORMAT.search(content)
         if header is None:
-            raise InputError("this is not a Gmsh mesh: it has no $MeshFormat. A .geo file must be meshed first")
-        self.version = header[1].decode()
+            raise InputError(
+                "this is not a Gmsh mesh: it has no $MeshFormat. A geometry script's name must end in .geo"
+            )
+        self.version = float(header[1])
         self.binary = header[2] == b"1"
         self.size_type = np.dtype(f"<u{header[3].decode()}")
         self._content = content

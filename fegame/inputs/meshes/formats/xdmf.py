@@ -3,6 +3,7 @@
 Neither library reads the other's layout in full.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,50 +13,48 @@ import h5py
 import numpy as np
 
 from fegame.errors import InputError
-from fegame.inputs.meshes.mesh_file import SHAPES, SUPPORTED, VTK_ORDER, Block, MeshFile, Shape, split_by_group
+from fegame.inputs.files import parse_xml
+from fegame.inputs.meshes.mesh_file import SHAPES, SUPPORTED, VTK_ORDER, Block, MeshFile, Shape, are_whole
+from fegame.inputs.meshes.tag_arrays import TagArray, groups_from_arrays
 
 _SHAPES: dict[int | str, Shape] = {key: shape for shape in SHAPES for key in (shape.xdmf_code, shape.xdmf_name)}
 
 
 def read_xdmf(path: Path) -> MeshFile:
-    root = ElementTree.parse(path).getroot()
+    root = parse_xml(path.read_bytes())
+    grids = root.findall(".//Grid[Topology]")
     geometries = {(item.text or "").strip(): item for item in root.iterfind(".//Grid/Geometry/DataItem")}
-    if len(geometries) != 1:
-        raise InputError(f"it must hold one mesh, but holds {len(geometries)}")
-    points = _array(geometries.popitem()[1], path.parent)
+    if len(geometries) > 1 or not grids:
+        raise InputError(f"it must hold one mesh, but holds {len(geometries) if grids else 0}")
+    # DOLFINx's write_meshtags stores no coordinates.
+    points = _points(root.findall(".//Grid/Geometry[DataItem]")[0], path.parent) if geometries else np.empty((0, 3))
 
-    blocks = []
-    owners: dict[tuple[int, int], str] = {}
-    for grid in root.iterfind(".//Grid[Topology]"):
-        tag_sets = dict(_tag_sets(grid, path.parent))
+    blocks, arrays = [], []
+    for grid in grids:
+        attributes = {
+            attribute.get("Name", ""): _array(attribute.findall("DataItem")[0], path.parent)
+            for attribute in grid.iterfind("Attribute[@Center='Cell']")
+        }
         for shape, nodes, rows in _elements(grid.findall("Topology")[0], path.parent):
-            if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
-                raise InputError("an element uses a node that the file does not define")
-            nodes = shape.reorder(nodes, VTK_ORDER)
-            blocks.append(Block(shape, nodes))
-            for name, tags in tag_sets.items():
-                blocks += split_by_group(shape, nodes, tags[rows], no_group=0 if name == "gmsh:physical" else None)
-                for group in np.unique(tags[rows]).tolist():
-                    if (other := owners.setdefault((shape.dim, group), name)) != name:
-                        raise InputError(f"the tags {other!r} and {name!r} both use the number {group}; keep one")
-    return MeshFile(points, blocks)
+            blocks.append(Block(shape, shape.reorder(nodes, VTK_ORDER)))
+            arrays += [TagArray(name, blocks[-1], values[rows]) for name, values in attributes.items()]
+    groups, warnings = groups_from_arrays(arrays)
+    return MeshFile(points, blocks + groups, warnings=warnings)
 
 
-def _tag_sets(grid: ElementTree.Element, folder: Path) -> Iterator[tuple[str, np.ndarray]]:
-    """The grid's attributes that hold one integer per element."""
-    attributes = {attribute.get("Name", ""): attribute for attribute in grid.iterfind("Attribute[@Center='Cell']")}
-    for name in ["gmsh:physical"] if "gmsh:physical" in attributes else attributes:
-        values = _array(attributes[name].findall("DataItem")[0], folder)
-        if name != "gmsh:geometrical" and values.dtype.kind in "iu" and values.size == len(values):
-            yield name, values.ravel()
+def _points(geometry: ElementTree.Element, folder: Path) -> np.ndarray:
+    points = _array(geometry.findall("DataItem")[0], folder).astype(np.float64)
+    axes = geometry.get("GeometryType", geometry.get("Type", "XYZ"))
+    return points if points.ndim == 2 else points.reshape(-1, len(axes))
 
 
 def _elements(topology: ElementTree.Element, folder: Path) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
     """For each shape: the nodes of its elements, and their places in the grid."""
-    values = _array(topology.findall("DataItem")[0], folder).astype(np.int64).ravel()
+    values = _whole(_array(topology.findall("DataItem")[0], folder)).ravel()
+    first_node = int(topology.get("BaseOffset", 0))
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     if kind != "mixed":
-        nodes = values.reshape(-1, _shape(kind).nodes)
+        nodes = values.reshape(-1, _shape(kind).nodes) - first_node
         yield _shape(kind), nodes, np.arange(len(nodes))
         return
     found = defaultdict(list)
@@ -67,7 +66,7 @@ def _elements(topology: ElementTree.Element, folder: Path) -> Iterator[tuple[Sha
         at, row = at + shape.nodes, row + 1
     for code, places in found.items():
         starts, rows = np.transpose(places)
-        yield _shape(code), values[np.add.outer(starts, np.arange(_shape(code).nodes))], rows
+        yield _shape(code), values[np.add.outer(starts, np.arange(_shape(code).nodes))] - first_node, rows
 
 
 def _shape(key: int | str) -> Shape:
@@ -88,6 +87,13 @@ def _array(item: ElementTree.Element, folder: Path) -> np.ndarray:
     if storage != "XML":
         raise InputError(f"its data is stored as {storage!r}; write it as HDF5 or XML")
     values = np.array(text.split(), float).reshape([int(size) for size in item.attrib["Dimensions"].split()])
-    # DOLFINx states no type for tags, but writes them without the decimal point that its real numbers have.
-    stated = item.get("DataType", item.get("NumberType", "Float" if "." in text else "Int"))
-    return values if stated == "Float" else values.astype(np.int64)
+    stated = item.get("DataType", item.get("NumberType"))
+    # XDMF's default type is Float, but DOLFINx states none for its tags, which it writes as plain digits.
+    is_real = re.search(r"[^\d\s+-]", text) if stated is None else stated.lower() == "float"
+    return values if is_real else _whole(values)
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    if np.any(np.round(values) != values):
+        raise ValueError("an array of integers holds a fraction")
+    return values.astype(np.int64) if are_whole(values) else np.clip(values, -(2**53), 2**53).astype(np.int64)

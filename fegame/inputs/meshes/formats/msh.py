@@ -7,28 +7,53 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fegame.errors import InputError
 from fegame.inputs.files import decode
-from fegame.inputs.meshes.mesh_file import GMSH_ORDER, SHAPES, SUPPORTED, Block, MeshFile, Shape, split_by_group
-from fegame.inputs.meshes.msh_sections import Sections
+from fegame.inputs.meshes.formats.msh_sections import Sections
+from fegame.inputs.meshes.mesh_file import (
+    GMSH_ORDER,
+    ONE_PIECE,
+    SHAPES,
+    SUPPORTED,
+    Block,
+    MeshFile,
+    Shape,
+    split_by_group,
+)
 
 _INT, _FLOAT = np.dtype("<i4"), np.dtype("<f8")
 _SHAPES = {shape.gmsh_code: shape for shape in SHAPES}
+
+
+class _Run(NamedTuple):
+    """Elements of format 2 with as many tags each: group, entity, number of partitions, owner, -(ghost partitions)."""
+
+    shape: Shape
+    tags: np.ndarray
+    nodes: np.ndarray
 
 
 def read_msh(path: Path) -> MeshFile:
     file = Sections(path.read_bytes())
     if "PartitionedEntities" in file:
         raise InputError("this mesh is partitioned; save it whole, because every rank holds all of it")
-    if file.version == "4.1":
+    warnings = []
+    if file.version == 4.1:
         (labels, points), blocks = _nodes_4(file), list(_elements_4(file))
-    elif file.version in ("2", "2.0", "2.1", "2.2"):
-        (labels, points), blocks = _nodes_2(file), list(_elements_2(file))
+    elif 2 <= file.version <= 2.2:
+        (labels, points), runs = _nodes_2(file), list(_elements_2(file))
+        blocks = list(_blocks_2(runs))
+        warnings += _missing_partitions(runs)
     else:
-        raise InputError(f"Gmsh format {file.version} is not supported; save it with Mesh.MshFileVersion = 4.1 or 2.2")
+        raise InputError(
+            f"Gmsh format {file.version:g} is not supported; save it with Mesh.MshFileVersion = 4.1 or 2.2"
+        )
+    if _is_periodic(file):
+        warnings.append("its $Periodic section is ignored: the paired sides are ordinary boundaries, and not joined")
 
     by_label = np.argsort(labels)
     labels, points = np.append(labels[by_label], np.iinfo(np.int64).max), points[by_label]  # ends every search
@@ -37,7 +62,15 @@ def read_msh(path: Path) -> MeshFile:
         if (missing := block.nodes[labels[nodes] != block.nodes]).size:
             raise InputError(f"an element uses node {missing[0]}, which the file does not define")
         blocks[index] = Block(block.shape, block.shape.reorder(nodes, GMSH_ORDER), block.groups)
-    return MeshFile(points, blocks, _names(file))
+    return MeshFile(points, blocks, _names(file), warnings)
+
+
+def _is_periodic(file: Sections) -> bool:
+    if "Periodic" not in file:
+        return False
+    if file.version == 4.1:
+        return bool(file.numbers("Periodic").take(file.size_type, 1)[0])
+    return file.body("Periodic").split()[:1] != [b"0"]
 
 
 def _shape(code: int) -> Shape:
@@ -48,7 +81,7 @@ def _shape(code: int) -> Shape:
 
 def _names(file: Sections) -> dict[tuple[int, int], str]:
     text = decode(file.body("PhysicalNames")) if "PhysicalNames" in file else ""
-    return {(int(dim), int(group)): name for dim, group, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
+    return {(int(dim), int(group)): name for dim, group, name in re.findall(r'(\d)\s+(-?\d+)\s+"(.*)"', text)}
 
 
 def _nodes_4(file: Sections) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +137,7 @@ def _nodes_2(file: Sections) -> tuple[np.ndarray, np.ndarray]:
     return labels.astype(np.int64), points
 
 
-def _elements_2(file: Sections) -> Iterator[Block]:
+def _elements_2(file: Sections) -> Iterator[_Run]:
     count, numbers = file.counted_numbers("Elements")
     values = numbers.rest(_INT)
     # Where each element's tags start, by its type and the number of its tags.
@@ -126,5 +159,25 @@ def _elements_2(file: Sections) -> Iterator[Block]:
         raise ValueError(f"it does not hold the {count} elements that it announces")
     for (code, tags), starts in found.items():
         rows = values[np.add.outer(starts, np.arange(tags + _shape(code).nodes))]
-        groups = abs(rows[:, 0]) if tags else np.zeros(len(rows), int)
-        yield from split_by_group(_shape(code), rows[:, tags:], groups, no_group=0)
+        yield _Run(_shape(code), rows[:, :tags], rows[:, tags:])
+
+
+def _blocks_2(runs: list[_Run]) -> Iterator[Block]:
+    blocks: list[Block] = []
+    for shape, tags, nodes in runs:
+        blocks += split_by_group(shape, nodes, tags[:, 0] if tags.size else np.zeros(len(nodes), int), no_group=0)
+    taken = {(block.shape.dim, *block.groups) for block in blocks}
+    for block in blocks:
+        # To Gmsh, -n is group n reversed; to converters it is a number of its own. Both hold unless n is taken.
+        free = [-n for n in block.groups if isinstance(n, int) and n < 0 and (block.shape.dim, -n) not in taken]
+        yield Block(block.shape, block.nodes, (*block.groups, *free))
+
+
+def _missing_partitions(runs: list[_Run]) -> list[str]:
+    """A warning if a single partition owns every element, or if a partition that is mentioned owns none."""
+    partitions = [run.tags[run.tags[:, 2] > 0, 3:] for run in runs if run.tags.shape[1] > 3]
+    owners = {number for each in partitions for number in np.unique(each[:, 0]).tolist() if number > 0}
+    neighbours = {-number for each in partitions for number in np.unique(each).tolist() if number < 0}
+    if len(owners) != 1 and neighbours <= owners:
+        return []
+    return [f"it holds only partition {', '.join(map(str, sorted(owners)))}, so {ONE_PIECE}"]
