@@ -2,19 +2,18 @@
 
 import re
 from math import pi
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import fem, io, mesh
+from dolfinx import io, mesh
 from launch import run_code
+from mesh_checks import DATA, midpoints, sizes, write_grid, write_msh, write_xdmf
 
 from fegame import InputError
 from fegame.inputs.meshes.read import read_mesh
 
-DATA = Path(__file__).parents[1] / "data" / "inputs"
 ROOMS = ["room_2.2.msh", "room_2.2_binary.msh", "room_4.1.msh", "room_4.1_binary.msh", "room_everything.msh"]
 CURVED = {  # the size of the domain and of its facet group 2
     "rod": (3, 1),
@@ -25,41 +24,6 @@ CURVED = {  # the size of the domain and of its facet group 2
 }
 SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
 HALVES = [(2, 1, 1, 2, 3), (2, 1, 1, 3, 4)]
-
-
-def sizes(domain, *measures):
-    """The integral of one by each measure, all from a single form."""
-    switches = fem.Constant(domain.mesh, np.zeros(len(measures)))
-    form = fem.form(sum(switches[i] * measure for i, measure in enumerate(measures)))
-    values = []
-    for row in np.eye(len(measures)):
-        switches.value = row
-        values.append(fem.assemble_scalar(form))
-    return values
-
-
-def midpoints(domain, dim, entities):
-    domain.mesh.topology.create_connectivity(dim, domain.mesh.topology.dim)
-    return mesh.compute_midpoints(domain.mesh, dim, entities)
-
-
-def write_msh(folder, points, elements):
-    """A file of version 2.2. An element is its type, its group and its nodes."""
-    nodes = [" ".join(map(str, (label, *point))) for label, point in enumerate(points, 1)]
-    rows = [" ".join(map(str, (label, kind, 1, *rest))) for label, (kind, *rest) in enumerate(elements, 1)]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes), *nodes, "$EndNodes"]
-    path = folder / "mesh.msh"
-    path.write_text("\n".join(map(str, [*lines, "$Elements", len(rows), *rows, "$EndElements"])))
-    return path
-
-
-def write_xdmf(path, domain, *tag_sets, encoding=io.XDMFFile.Encoding.HDF5):
-    with io.XDMFFile(MPI.COMM_SELF, path, "w", encoding=encoding) as file:
-        file.write_mesh(domain)
-        for index, tags in enumerate(tag_sets):
-            tags.name = f"tags{index}"
-            file.write_meshtags(tags, domain.geometry)
-    return path
 
 
 @pytest.mark.parametrize("name", ROOMS)
@@ -139,6 +103,7 @@ def test_a_file_without_groups_and_with_an_unused_node():
         ("dx", "attic", "no cell group 'attic'; its cell groups are: 'heater' (1), 'living room' (2), 3"),
         ("facets", 3, "no facet group 3; its facet groups are: 'heater' (1), 'Fußboden' (5), 'door' (6), 'ends' (7)"),
         ("ds", "door", "'door' lies inside the domain"),
+        ("dS", "ends", "'ends' lies on the boundary"),
         ("dx", [1, 2], "a name or a number"),
         ("dx", True, "a name or a number"),
     ],
@@ -215,7 +180,9 @@ def test_a_text_mesh_that_a_windows_editor_saved(encoding, tmp_path):
 def test_two_ranks_get_the_same_inputs_and_the_same_errors(tmp_path):
     (tmp_path / "table.csv").write_text("a,weight\n1.5,2\n")
     write_msh(tmp_path, SQUARE, [(2, 1, 1, 2, 2)])
+    write_grid(tmp_path / "side.xdmf", [(3, 1), (3, 0)], "Polyline", [(0, 1)], side=[-4])
     code = f"""
+        import warnings
         from mpi4py import MPI
         from dolfinx import fem
         from scipy import stats
@@ -241,5 +208,11 @@ def test_two_ranks_get_the_same_inputs_and_the_same_errors(tmp_path):
             except InputError:
                 refused += 1
         assert comm.allreduce(refused) == 6
+
+        assert len(read_mesh({str(DATA / "room_4.1.msh")!r}, facets="side.xdmf").facets(-4)) == 1
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            read_mesh({str(DATA / "room_piece_1.msh")!r})
+        assert comm.allreduce(sum("only partition 1" in str(each.message) for each in caught)) == 2
     """
     run_code(2, code, cwd=tmp_path)

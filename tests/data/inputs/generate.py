@@ -1,5 +1,6 @@
-"""Write this folder's meshes again. Needs the gmsh and meshio packages, which the tests do not."""
+"""Write this folder's meshes again. Needs the gmsh and meshio packages."""
 
+from contextlib import chdir
 from math import pi
 from pathlib import Path
 
@@ -12,7 +13,8 @@ HERE = Path(__file__).parent
 def save(name, version=4.1, binary=False, **options):
     for option, value in {"MshFileVersion": version, "Binary": binary, **options}.items():
         gmsh.option.setNumber(f"Mesh.{option}", value)
-    gmsh.write(str(HERE / name))
+    with chdir(HERE):  # an .inp file records the path that it was given
+        gmsh.write(name)
     for option in options:
         gmsh.option.setNumber(f"Mesh.{option}", 0)
 
@@ -53,6 +55,13 @@ def room():
         save(f"room_{version}.msh", version)
         save(f"room_{version}_binary.msh", version, binary=True)
     save("room_everything.msh", SaveAll=1, SaveParametric=1)
+    save("room.inp", SaveGroupsOfNodes=1)
+    save("room.med", SaveAll=1)
+    gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+    gmsh.model.mesh.partition(2)
+    save("room_partitioned.msh", 2.2)
+    save("room_piece.msh", 2.2, PartitionSplitMeshFiles=1)
+    (HERE / "room_piece_2.msh").unlink()
 
 
 def quarter(name, dim, recombine):
@@ -75,6 +84,10 @@ def quarter(name, dim, recombine):
     gmsh.model.mesh.generate(dim)
     gmsh.model.mesh.setOrder(2)
     save(f"{name}.msh", binary=dim == 3)
+    if name != "ring_hexahedron":
+        save(f"{name}.inp")
+    if not recombine:
+        save(f"{name}.med")
 
 
 def rod():
@@ -86,6 +99,8 @@ def rod():
     gmsh.model.mesh.generate(1)
     gmsh.model.mesh.setOrder(2)
     save("rod.msh")
+    save("rod.inp", SaveGroupsOfNodes=1)
+    save("rod.med")
 
 
 if __name__ == "__main__":

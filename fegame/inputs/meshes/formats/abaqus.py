@@ -6,7 +6,7 @@ So it gets the nodes and elements in that plain spelling, with each list of labe
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from io import StringIO
@@ -43,6 +43,7 @@ _SIDES = {
     "tetrahedron": [[1, 2, 3], [1, 2, 4], [2, 3, 4], [1, 3, 4]],
     "hexahedron": [[1, 2, 3, 4], [5, 6, 7, 8], [1, 2, 5, 6], [2, 3, 6, 7], [3, 4, 7, 8], [1, 4, 5, 8]],
 }
+_MEMBERS = {"NSET": "node", "ELSET": "element"}
 _MOVING_OR_GENERATING = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE"}
 """With data lines, these make the mesh another than the listed nodes and elements."""
 
@@ -102,6 +103,8 @@ class _PlainFile:
         self._nodes: list[str] = []
         self._elements: list[str] = []
         self._lists: list[str] = []
+        self._defined: dict[str, list[int]] = {"node": [], "element": []}
+        self._used: dict[str, set[int]] = {"node": set(), "element": set()}
         self._sets: dict[tuple[str, str, str], _Set] = {}  # by keyword, scope and name in upper case
         # A set in the part is another than the assembly's of the same name, and is called "instance.name" there.
         self._instance = next((card.options.get("NAME", "") for card in cards if card.keyword == "INSTANCE"), "part")
@@ -110,9 +113,7 @@ class _PlainFile:
             self._take(card)
 
     def text(self) -> str:
-        labels = [line.partition(",")[0].strip() for line in self._nodes]
-        if len(set(labels)) < len(labels):
-            raise InputError("it defines a node twice; write it without parts and assemblies")
+        self._check_labels()
         # A coordinate that is left out is zero, and a direction may follow the three.
         nodes = [",".join([word.strip() or "0" for word in f"{line},,".split(",")[:4]]) for line in self._nodes]
         return "\n".join(["*NODE", *nodes, *self._elements, *self._lists, ""])
@@ -123,23 +124,40 @@ class _PlainFile:
             if not each.is_internal:
                 yield f"{scope}.{each.name}" if scope and name in outer else each.name, each.parts
 
+    def _check_labels(self) -> None:
+        """meshio would let the second of two labels win, and pass over an element that a set names in vain."""
+        for kind, labels in self._defined.items():
+            if len(set(labels)) < len(labels):
+                raise InputError(f"it defines {kind} {Counter(labels).most_common(1)[0][0]} twice")
+            if unknown := self._used[kind].difference(labels):
+                raise InputError(f"it uses {kind} {min(unknown)}, which it does not define")
+
     def _take(self, card: Card) -> None:
         if card.keyword in ("PART", "INSTANCE", "END PART", "END INSTANCE"):
             self._scope = "" if card.keyword.startswith("END") else self._instance
         elif card.keyword == "NODE":
             self._nodes += card.lines
+            self._defined["node"] += [int(row[0]) for row in card.rows()]
             if "NSET" in card.options:
                 self._extend("NSET", card, self._parts("NSET", [row[0] for row in card.rows()]))
         elif card.keyword == "ELEMENT" and card.lines:
             plain_type, nodes = _plain_type(card.options.get("TYPE", ""))
             words = [word for row in card.rows() for word in row]
             self._elements += [f"*ELEMENT, TYPE={plain_type}", ",".join(words)]
+            rows = np.array(words, np.int64).reshape(-1, 1 + nodes)
+            self._defined["element"] += rows[:, 0].tolist()
+            self._used["node"].update(np.unique(rows[:, 1:]).tolist())
             if "ELSET" in card.options:
                 self._extend("ELSET", card, self._parts("ELSET", words[:: 1 + nodes]))
         elif card.keyword == "NSET" and "ELSET" in card.options:
             self.warnings.append(f"the node set {card.options.get('NSET')!r} is left out: it does not list its nodes")
         elif card.keyword in ("NSET", "ELSET"):
-            words = [word for row in card.rows() for word in (_generated(row) if "GENERATE" in card.options else row)]
+            rows_of_words = (
+                [self._generated(card.keyword, row) for row in card.rows()]
+                if "GENERATE" in card.options
+                else card.rows()
+            )
+            words = [word for row in rows_of_words for word in row]
             self._extend(card.keyword, card, self._parts(card.keyword, words))
         elif card.keyword == "SURFACE":
             self._take_surface(card)
@@ -156,6 +174,12 @@ class _PlainFile:
                 self._extend("NAME", card, [(key, side) for key, _ in self._parts("ELSET", words)])
         else:
             self.warnings.append(f"the surface {card.options.get('NAME')!r} is left out: it does not list its faces")
+
+    def _generated(self, keyword: str, row: list[str]) -> list[str]:
+        """The labels in a range, which may span gaps in the numbering."""
+        first, last, step = map(int, [*row, "1"][:3])
+        wanted = range(first, last + 1, step)
+        return [str(label) for label in self._defined[_MEMBERS[keyword]] if label in wanted]
 
     def _extend(self, option: str, card: Card, parts: list[tuple[str, int]]) -> None:
         name = card.options[option]
@@ -178,6 +202,7 @@ class _PlainFile:
             else:
                 raise InputError(f"it uses the set {word!r}, which it has not defined")
         if labels:
+            self._used[_MEMBERS[keyword]].update(map(int, labels))
             parts.append((f"list{len(self._lists)}", 0))
             self._lists.append(f"*{keyword}, {keyword}={parts[-1][0]}\n{','.join(labels)}")
         return parts
@@ -191,8 +216,3 @@ def _plain_type(spelling: str) -> tuple[str, int]:
     if re.fullmatch(f"{_SOLID}27[A-Z]*", spelling.upper()):
         raise InputError("meshio reads no 27-node hexahedra from Abaqus files; save the mesh as .msh")
     raise InputError(f"its element type {spelling!r} is not supported; {SUPPORTED}")
-
-
-def _generated(row: list[str]) -> list[str]:
-    first, last, step = map(int, [*row, "1"][:3])
-    return [str(label) for label in range(first, last + 1, step)]

@@ -101,23 +101,22 @@ class _Functions:
             return
         if cells.shape.vertices != cells.shape.dim + 1:
             raise InputError(f"DOLFIN's mesh functions cannot be matched to {cells.shape.name} cells")
+        is_on_cells = dim == cells.shape.dim
         values = np.array([float(each.attrib["value"]) for each in function])
         if function.get("type") in ("int", "uint", "size_t"):
             values = values.clip(max=2**53).astype(np.int64)  # the largest size_t often stands for "no tag"
 
         if function.tag == "mesh_value_collection":
-            rows = _indices(function, "cell_index", len(cells.nodes))
+            rows = cells.cell_of_element[_indices(function, "cell_index", len(cells.cell_of_element))]
             sides = _indices(function, "local_entity", cells.sides_per_cell)
-            nodes = cells.nodes[rows] if dim == cells.shape.dim else self.sides[rows, sides]
+            nodes = cells.nodes[rows] if is_on_cells else self.sides[rows, sides]
         else:
-            size = len(cells.nodes) if dim == cells.shape.dim else np.count_nonzero(cells.cells_at_side)
+            size = len(cells.cell_of_element) if is_on_cells else int(np.count_nonzero(cells.cells_at_side))
             if len(values) != size:
                 raise InputError(f"it has {len(values)} values, but the mesh has {size} entities of dimension {dim}")
             values = values[np.argsort(_indices(function, "index", size))]
-            nodes = cells.nodes if dim == cells.shape.dim else self._numbered_facets(name, values != 0)
-        self.arrays.append(
-            TagArray(name, Block(cells.shape if dim == cells.shape.dim else cells.side_shape, nodes), values)
-        )
+            nodes = cells.nodes[cells.cell_of_element] if is_on_cells else self._numbered_facets(name, values != 0)
+        self.arrays.append(TagArray(name, Block(cells.shape if is_on_cells else cells.side_shape, nodes), values))
 
     def as_file(self) -> MeshFile:
         groups, warnings = groups_from_arrays(self.arrays)
