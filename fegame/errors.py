@@ -1,11 +1,6 @@
 """The errors that fegame raises, on every rank alike."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from fegame.run.result import Result
+from typing import Any
 
 
 class FegameError(Exception):
@@ -21,16 +16,16 @@ class InfeasibleError(FegameError):
 
 
 class NotConvergedError(FegameError):
-    """The method stopped short of its tolerance. `result` is where it got to."""
+    """The method stopped short of its tolerance. `result` is the `Result` that it got to."""
 
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result
 
 
 class Interrupted(KeyboardInterrupt):
-    """SIGTERM or Ctrl-C ended a run after its checkpoint was written. `result` is where it got to."""
+    """SIGTERM or Ctrl-C ended a run after its checkpoint was written. `result` is the `Result` that it got to."""
 
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result

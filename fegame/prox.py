@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fegame.core import checks
 from fegame.errors import InputError
-from fegame.finite import arrays, terms
+from fegame.finite import arrays, proximal_maps
 
 __all__ = ["ball", "box", "l1", "simplex"]
 
@@ -19,7 +19,7 @@ _Prox = Callable[[np.ndarray, float], np.ndarray]
 
 def box(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> _Prox:
     """The constraint lower ≤ x ≤ upper. None is no bound."""
-    return terms.Box(*arrays.interval("box(lower, upper)", lower, upper))
+    return proximal_maps.Box(*arrays.interval("box(lower, upper)", lower, upper))
 
 
 def l1(weight: ArrayLike = 1.0) -> _Prox:
@@ -27,14 +27,14 @@ def l1(weight: ArrayLike = 1.0) -> _Prox:
     weights = arrays.finite("weight", weight)
     if (weights < 0).any():
         raise InputError(f"weight must not be negative, but holds {weights.min():g}")
-    return terms.L1(weights)
+    return proximal_maps.L1(weights)
 
 
 def ball(radius: float = 1.0, center: ArrayLike = 0.0) -> _Prox:
     """The constraint ‖x − center‖ ≤ radius, in the Euclidean norm."""
-    return terms.Ball(checks.nonnegative("radius", radius), arrays.finite("center", center))
+    return proximal_maps.Ball(checks.nonnegative("radius", radius), arrays.finite("center", center))
 
 
 def simplex(total: float = 1.0) -> _Prox:
     """The constraints x ≥ 0 and Σ x_j = total."""
-    return terms.Simplex(checks.nonnegative("total", total))
+    return proximal_maps.Simplex(checks.nonnegative("total", total))

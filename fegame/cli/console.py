@@ -1,17 +1,14 @@
 """What the demos print. Only rank 0 does."""
 
 import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 
 from mpi4py import MPI
 
 import numpy as np
-from rich.console import Console
 
-from fegame.core.progress import Progress
-from fegame.core.scenarios import ScenarioGame
+from fegame.core.pulse import showing
 from fegame.run.result import Result
 
 
@@ -20,42 +17,14 @@ def say(text: str, *, error: bool = False) -> None:
         print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
 
-@contextmanager
-def progress(label: str, *, quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
-    """A callback that keeps one live line on a terminal, and writes ever rarer plain lines to a log."""
-    if quiet:
-        yield None
-    elif MPI.COMM_WORLD.rank != 0:
-        yield lambda entry: None
-    elif _on_terminal():
-        with Console().status(label) as status:
-            yield _throttled(label, status.update, first_pause=0.1, growth=1)
-    else:
-        yield _throttled(label, say, first_pause=1, growth=1.3)
+def progress(title: str, *, quiet: bool) -> AbstractContextManager[None]:
+    """The builds and solves inside show their progress under this title, and once, whatever their communicator."""
+    return showing(not quiet, MPI.COMM_WORLD, title)
 
 
-def _on_terminal() -> bool:
-    """Open MPI makes every rank's stdout a terminal, even when the job's goes to a file. It leaves stderr a pipe."""
-    return sys.stdout.isatty() and sys.stderr.isatty() and Console().is_interactive
-
-
-def _throttled(
-    label: str, show: Callable[[str], None], *, first_pause: float, growth: float
-) -> Callable[[Progress], None]:
-    started, pause, due = time.monotonic(), first_pause, 0.0
-
-    def callback(entry: Progress) -> None:
-        nonlocal pause, due
-        if (seconds := time.monotonic() - started) >= due:
-            show(f"{label}: iteration {entry.iteration}, KKT residual {entry.kkt_residual:.1e}, {seconds:.1f} s")
-            due, pause = seconds + pause, min(pause * growth, 60)
-
-    return callback
-
-
-def result_table(runs: Sequence[tuple[Result, float]]) -> str:
+def result_table(runs: Sequence[tuple[Result, float]], *, has_samples: bool) -> str:
     """One row for each result and its seconds, with the columns of the paper's tables."""
-    objectives, has_samples = runs[0][0].objectives, isinstance(runs[0][0]._game, ScenarioGame)
+    objectives = runs[0][0].objectives
     players = [f"J{i + 1}" for i in range(0 if objectives is None else len(objectives))]
     rows = [
         ["method", "iterations", "seconds", *players, *["P_vio"] * has_samples, "violation", "KKT", "beta", "status"]

@@ -17,7 +17,6 @@ from fegame.cli import console
 from fegame.cli.flags import method_named, parse_flags
 from fegame.cli.summary import Summary
 from fegame.core.game import Game
-from fegame.core.progress import Progress
 from fegame.errors import FegameError, InfeasibleError, InputError, Interrupted, NotConvergedError
 from fegame.export.xdmf import arrays_file
 from fegame.inputs.tables.read import read_table
@@ -42,7 +41,16 @@ def run_demo(
     penalties: Mapping[str, Any] | None = None,
     also_run: str | None = None,
 ) -> NoReturn:
-    """`columns` are those of a --samples-file. Without --method, `also_run` gets a row beside the default solver."""
+    """Make a script of a game: read the command line, solve, print a table, write the files and exit. Collective.
+
+    Args:
+        build: takes any of `cells`, `samples`, `seed` and `table`, and its defaults are those of the flags. It returns
+            the game, and `draw(count, seed)` for fresh samples or None.
+        description: for --help.
+        columns: those of a --samples-file, which reaches `build` as `table`.
+        penalties: the `sigma` and `beta` of the splitting methods that suit the game's scale.
+        also_run: a choice of --method that gets a row beside the default solver when the flag is absent.
+    """
 
     def main() -> bool:
         flags = parse_flags(build, description, takes_table=bool(columns))
@@ -89,7 +97,8 @@ class _Demo:
             flags.samples = len(arguments["table"])
         self.summary = Summary(flags.output / _SUMMARY, flags)
         started = time.perf_counter()
-        self.game, self.draw = build(**arguments)
+        with console.progress("building the game", quiet=flags.quiet):
+            self.game, self.draw = build(**arguments)
         self.build_seconds = time.perf_counter() - started
         if flags.validate and self.draw is None:
             raise InputError("--validate needs a game with random samples")
@@ -113,7 +122,7 @@ class _Demo:
             path = flags.checkpoint and flags.checkpoint.with_stem(f"{flags.checkpoint.stem}-{companion}")
             runs.append(self._solve(companion, path))
             interrupted = runs[-1][0].status == "interrupted"
-        self._say(console.result_table(runs))
+        self._say(console.result_table(runs, has_samples=isinstance(self.game, PDEGame)))
         if not isinstance(self.game, PDEGame):
             self._report_arrays(result)
         if flags.validate and not interrupted and result.status != "diverged":
@@ -124,19 +133,13 @@ class _Demo:
     def _solve(self, name: str, checkpoint: Path | None) -> tuple[Result, float]:
         flags, started = self.flags, time.perf_counter()
         try:
-            with console.progress(name, quiet=flags.quiet) as show:
-
-                def callback(entry: Progress) -> None:
-                    self._remove_stale_files()
-                    if show is not None:
-                        show(entry)
-
+            with console.progress(name, quiet=flags.quiet):
                 result = solve(
                     self.game,
                     method_named(name, flags.tau, self.penalties),
                     tol=flags.tol,
                     max_iterations=flags.max_iterations,
-                    callback=callback,
+                    callback=lambda _: self._remove_stale_files(),
                     checkpoint=checkpoint,
                 )
         except (NotConvergedError, Interrupted) as error:

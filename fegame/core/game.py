@@ -8,12 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py.PETSc import NormType, Vec
+from petsc4py.PETSc import Vec
 
 from fegame.core import vectors
-from fegame.core.slack import Slack
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
+from fegame.mpi import runtime
 
 
 @dataclass
@@ -77,90 +77,31 @@ class Game(ABC):
     def _shared_scratch(self) -> Vec:
         return self.create_shared()
 
-    # What follows is private to the package. The built-in games refine it.
-
-    def _create_slack(self) -> Slack:
-        return Slack(self)
+    # Temporary, until their last users have moved to `origin` and `core.internals`.
 
     def _origin(self) -> Point:
-        return Point(vectors.zeros_like(self.create_strategies()), vectors.zero_like(self.create_shared()))
-
-    def _export_strategies(self, x: Profile) -> list[Any]:
-        return [vectors.gather(block) for block in x]
-
-    def _import_strategies(self, values: Any, out: Profile) -> None:
-        sizes = [block.size for block in out]
-        try:
-            parts = [values] if np.isscalar(values) else list(values)
-            stacked = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts])
-            stacked = np.broadcast_to(stacked, sum(sizes))
-        except (TypeError, ValueError):
-            raise InputError(f"initial must be a result, or strategies of the sizes {sizes}") from None
-        for block, own in zip(out, vectors.slices(sizes), strict=True):
-            vectors.scatter(stacked[own], block)
-
-    def _import_multiplier(self, source: "Game", multiplier: Vec, out: Vec) -> None:
-        if multiplier.size == out.size:
-            vectors.scatter(vectors.gather(multiplier), out)
-
-    def _export_multiplier(self, multiplier: Vec, sample: int) -> Any:
-        _only_sample(sample)
-        return vectors.gather(multiplier)
-
-    def _export_state(self, x: Profile, sample: int) -> Any:
-        _only_sample(sample)
-        self.apply(x, self._shared_scratch)
-        return vectors.gather(self._shared_scratch)
+        return origin(self)
 
     def _violation(self, x: Profile) -> tuple[float, float]:
-        """The largest breach of the shared constraint, and the probability of one that counts."""
-        image = self._shared_scratch
-        self.apply(x, image)
-        breach = image.copy()
-        self.project(breach)
-        breach.axpy(-1, image)
-        largest = breach.norm(NormType.INFINITY)
-        return largest, float(largest > VIOLATION_THRESHOLD * max(image.norm(NormType.INFINITY), 1))
+        from fegame.core.internals import internals
 
-    def _fingerprint(self) -> np.ndarray:
-        """Rows of (value, magnitude) that tell this game from another, up to rounding, on any number of ranks."""
-        x, weights, image = self.create_strategies(), self.create_strategies(), self.create_strategies()
-        y, shared_weights = self.create_shared(), self.create_shared()
-        vectors.fill_with_noise([*weights, shared_weights], seed=0)
-        rows = []
-        # Far-apart scales, so that the probes meet bounds wherever they lie.
-        for scale in (1e-3, 1.0, 1e3, 1e6):
-            for sign in (1, -1):
-                vectors.combine(x, (sign * scale, weights))
-                for player, block in enumerate(x):
-                    self.prox(player, block, 1.0)
-                rows.append((vectors.dot(x, weights), vectors.norm(x)))
-                y.axpby(sign * scale, 0, shared_weights)
-                self.project(y)
-                rows.append((y.dot(shared_weights), y.norm()))
-        self.apply(weights, y)
-        rows.append((y.dot(shared_weights), y.norm()))
-        # P may be undefined outside the players' own sets.
-        for player, block in enumerate(x):
-            block.array_w[:] = 2 + weights[player].array_r
-            self.prox(player, block, 1.0)
-        self.pseudo_gradient(x, image)
-        rows.append((vectors.dot(image, weights), vectors.norm(image)))
-        return np.array(rows)
-
-    def _require_feasible(self) -> None:
-        """Raise `InfeasibleError` if that is cheap to tell from the data alone."""
-        return
-
-    def _solve_counts(self) -> tuple[int, int]:
-        """The PDE solves spent on set-up, and on everything so far."""
-        return 0, 0
+        return internals(self).inspector.violation(x)
 
 
 VIOLATION_THRESHOLD = 1e-6
 """A breach counts towards `violation_probability` when it exceeds this share of the states' size."""
 
+PROJECTING_STEP = 1e-100
+"""As the step tends to zero, a proximal map becomes the projection onto the domain of its φ."""
 
-def _only_sample(sample: int) -> None:
-    if sample != 0:
-        raise InputError(f"sample must be 0 in a game without samples, not {sample!r}")
+
+def origin(game: Game) -> Point:
+    """x = 0 and λ = 0, in new vectors."""
+    return Point(vectors.zeros_like(game.create_strategies()), vectors.zero_like(game.create_shared()))
+
+
+def checked_game(game: Any) -> Game:
+    if not isinstance(game, Game):
+        raise InputError(f"game must be a PDEGame, a FiniteGame or another fegame.Game, not a {type(game).__name__}")
+    runtime.checked_comm(game.comm)
+    return game

@@ -1,15 +1,9 @@
 """The slack z₁ of the shared constraint, and the two passes over the shared space that a splitting method needs."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from petsc4py.PETSc import Vec
 
+from fegame.core.game import Game
 from fegame.core.vectors import Profile
-
-if TYPE_CHECKING:
-    from fegame.core.game import Game
 
 
 class Slack:

@@ -84,13 +84,17 @@ def scatter(values: np.ndarray, out: Vec) -> None:
     out.array_w[:] = values[slice(*out.getOwnershipRange())]
 
 
+def noise(entries: range, seed: int, stream: int = 0) -> np.ndarray:
+    """These entries of an endless sequence of numbers in (-1, 1)."""
+    # A bit generator's raw stream, unlike a distribution's, is the same in every version of NumPy.
+    bits = np.random.PCG64([seed, stream]).advance(entries.start).random_raw(len(entries))
+    return bits / 2.0**63 - 1
+
+
 def fill_with_noise(vectors: Sequence[Vec], seed: int) -> None:
-    """Entries in (-1, 1) that depend on the seed and their global index alone, so not on the number of ranks."""
+    """Entries that depend on the seed and their global index alone, so not on the number of ranks."""
     for number, vector in enumerate(vectors):
-        start, stop = vector.getOwnershipRange()
-        # A bit generator's raw stream, unlike a distribution's, is the same in every version of NumPy.
-        bits = np.random.PCG64([seed, number]).advance(start).random_raw(stop - start)
-        vector.array_w[:] = bits / 2.0**63 - 1
+        vector.array_w[:] = noise(range(*vector.getOwnershipRange()), seed, number)
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:
@@ -100,6 +104,7 @@ def slices(sizes: Sequence[int]) -> list[slice]:
 
 
 def same_fingerprint(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two tables of (value, magnitude) rows agree up to rounding."""
-    tolerance = 1e-11 * np.nan_to_num(first[:, 1:])
-    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
+    """Temporary: it has moved to `fegame.core.fingerprint`."""
+    from fegame.core import fingerprint
+
+    return fingerprint.same_fingerprint(first, second)

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fegame.core.explicit import Matrix
 from fegame.errors import InputError
-
-Matrix = Any
-"""A two-dimensional NumPy array, or a CSR array."""
 
 
 def real(name: str, value: Any) -> np.ndarray:
@@ -60,5 +58,6 @@ def matrix(name: str, value: Any, columns: int) -> Matrix:
 
 def row_norms(matrix: Matrix) -> np.ndarray:
     """Each row's length, and 1 for a row of zeros."""
-    norms = np.sqrt((matrix * matrix).sum(axis=1))
+    squares = (matrix * matrix).sum(axis=1) if scipy.sparse.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+    norms = np.sqrt(squares)
     return np.where(norms > 0, norms, 1.0)

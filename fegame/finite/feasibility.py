@@ -1,19 +1,35 @@
 """Finds out, by one linear program, whether the linear constraints of a finite game contradict each other."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from scipy.optimize import linprog
 
+from fegame.core.explicit import Matrix
 from fegame.errors import InfeasibleError
 from fegame.finite import arrays
-from fegame.finite.own import OwnTerms
+from fegame.finite.own import OwnSets
 from fegame.finite.shared import SharedSet
+from fegame.mpi import parallel
 
 _RESOLUTION = 1e-8  # of the linear program, as a share of the breach that it starts from
 _SECONDS = 10  # An undecided program proves nothing, and the solve goes ahead.
 
 
-def require_feasible(own: OwnTerms, shared: SharedSet) -> None:
+class FeasibilityCheck:
+    """Remembers a success, so that a game pays for it once."""
+
+    def __init__(self, own: OwnSets, shared: SharedSet) -> None:
+        self._own, self._shared, self._passed = own, shared, False
+
+    def run(self, comm: MPI.Comm) -> None:
+        if not self._passed:
+            parallel.on_root(comm, lambda: require_feasible(self._own, self._shared))
+            self._passed = True
+
+
+def require_feasible(own: OwnSets, shared: SharedSet) -> None:
     """A ball counts as the box around it, and the user's own maps as no constraint, so an error is always right."""
     matrix, limits, origins = _inequalities(own, shared)
     start = np.clip(0, own.lower, own.upper)
@@ -41,14 +57,14 @@ def require_feasible(own: OwnTerms, shared: SharedSet) -> None:
         raise InfeasibleError(_explanation([shared.describe(row) for row in rows[:5]], len(rows)))
 
 
-def _least_value(matrix: arrays.Matrix, weights: np.ndarray, box: np.ndarray) -> float:
+def _least_value(matrix: Matrix, weights: np.ndarray, box: np.ndarray) -> float:
     """The minimum of a weighted sum of the rows over a box. Above the same sum of limits, it proves infeasibility."""
     slopes = matrix.T @ weights
     matters = abs(slopes) > 1e-10 * (abs(matrix).T @ weights)
     return float(slopes[matters] @ np.where(slopes > 0, *box.T)[matters])
 
 
-def _inequalities(own: OwnTerms, shared: SharedSet) -> tuple[arrays.Matrix, np.ndarray, np.ndarray]:
+def _inequalities(own: OwnSets, shared: SharedSet) -> tuple[Matrix, np.ndarray, np.ndarray]:
     """`matrix @ x ≤ limits` with rows of unit length, and the shared row behind each; -1 for a player's own."""
     totals = own.totals()
     sums = scipy.sparse.lil_array((len(totals), len(own.lower)))

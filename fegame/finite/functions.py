@@ -10,6 +10,9 @@ from fegame.errors import InputError
 from fegame.finite import arrays
 from fegame.mpi import parallel
 
+_BLOWN_UP = 1e100
+"""An argument this large comes from a run that has blown up, which is no fault of the function."""
+
 
 class UserFunction:
     """Keeps the solver's arrays from a function, checks what it returns, and shares its errors among the ranks."""
@@ -42,7 +45,6 @@ class UserMap(UserFunction):
 
     def _checked(self, x: np.ndarray, arguments: tuple[float, ...]) -> np.ndarray:
         value = super()._checked(x, arguments)
-        # A run that blows up is no fault of this function.
-        if not np.isfinite(value).all() and abs(x).max() < 1e100:
+        if not np.isfinite(value).all() and abs(x).max() < _BLOWN_UP:
             raise InputError(f"{self.name} returned NaN or infinite values")
         return value

@@ -1,7 +1,7 @@
 """A game given by NumPy functions and SciPy constraints."""
 
-import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -11,19 +11,26 @@ from petsc4py.PETSc import Vec
 from scipy.optimize import Bounds, LinearConstraint
 
 from fegame.core import checks, vectors
-from fegame.core.game import Game
+from fegame.core.exchange import ArrayExchange
+from fegame.core.explicit import Explicit
+from fegame.core.fingerprint import same_fingerprint
+from fegame.core.internals import BuiltInGame, Internals
+from fegame.core.slack import Slack
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
-from fegame.finite import feasibility, identity
+from fegame.finite import identity
+from fegame.finite.feasibility import FeasibilityCheck
 from fegame.finite.functions import UserFunction
-from fegame.finite.own import OwnTerms
+from fegame.finite.inspector import FiniteInspector
+from fegame.finite.joined import JoinedGame
+from fegame.finite.own import OwnSets
 from fegame.finite.shared import ConvexConstraint, SharedSet
 from fegame.mpi import parallel, runtime
 
 Constraint: TypeAlias = LinearConstraint | ConvexConstraint
 
 
-class FiniteGame(Game):
+class FiniteGame(BuiltInGame):
     """Player i minimises J_i(x) + φ_i(x_i) within its bounds and the shared constraint. x stacks all the strategies.
 
     Args:
@@ -51,10 +58,10 @@ class FiniteGame(Game):
         with parallel.shared_failure(comm):
             self._sizes = _checked_sizes(sizes)
             self._gradient = UserFunction("pseudo_gradient", pseudo_gradient, sum(self._sizes), comm)
-            self._own = OwnTerms(vectors.slices(self._sizes), bounds, prox, comm)
+            self._own = OwnSets(vectors.slices(self._sizes), bounds, prox, comm)
             self._shared = SharedSet(constraint, sum(self._sizes), comm)
             self._objectives = _objective_functions(objectives, len(self._sizes), comm)
-        self._known_feasible = False
+        self._feasibility = FeasibilityCheck(self._own, self._shared)
         if comm.size > 1:
             self._require_same_on_all_ranks()
 
@@ -77,36 +84,37 @@ class FiniteGame(Game):
         y.array_w[:] = self._shared.project(y.array_r)
 
     def prox(self, player: int, x: Vec, step: float) -> None:
-        joined = len(self._sizes) == 1
-        x.array_w[:] = self._own.joint_prox(x.array_r, step) if joined else self._own.prox(player, x.array_r, step)
+        x.array_w[:] = self._own.prox(player, x.array_r, step)
 
     def objectives(self, x: Profile) -> np.ndarray | None:
         values = [function(vectors.stack(x)) for function in self._objectives]
         return np.concatenate(values) if values else None
 
-    def _joined(self) -> Game:
-        """The same equilibrium problem with all of x in one vector."""
-        twin = copy.copy(self)
-        twin._sizes = [sum(self._sizes)]
-        return twin
+    def _internals(self) -> Internals:
+        inspector = FiniteInspector(self, self._gradient, self._own, self._shared, self._feasibility)
+        return Internals(ArrayExchange(self), inspector, partial(Slack, self), explicit=self._explicit())
 
-    def _row_units(self) -> np.ndarray:
-        return self._shared.row_units()
-
-    def _require_feasible(self) -> None:
-        if not self._known_feasible:
-            parallel.on_root(self.comm, lambda: feasibility.require_feasible(self._own, self._shared))
-            self._known_feasible = True
-
-    def _fingerprint(self) -> np.ndarray:
-        data = identity.data_fingerprint(self._own, self._shared)
-        return np.vstack([data, identity.function_fingerprint(self._gradient, self._own, self._shared)])
+    def _explicit(self) -> Explicit | None:
+        """None for a subclass that replaces an operator, since the stored data then describe another game."""
+        operators = ("apply", "apply_adjoint", "project", "prox")
+        if any(getattr(type(self), name) is not getattr(FiniteGame, name) for name in operators):
+            return None
+        own, shared = self._own, self._shared
+        return Explicit(
+            joined=JoinedGame(self, own),
+            matrix=shared.matrix,
+            lower=shared.lower,
+            upper=shared.upper,
+            convex_sets=list(shared.projections),
+            row_units=shared.row_units,
+            box=(own.lower, own.upper),
+        )
 
     def _require_same_on_all_ranks(self) -> None:
         data = identity.data_fingerprint(self._own, self._shared)
         first = self.comm.bcast(data)
         with parallel.shared_failure(self.comm):
-            if not vectors.same_fingerprint(first, data):
+            if not same_fingerprint(first, data):
                 raise InputError(f"sizes, bounds or constraint differ between ranks 0 and {self.comm.rank} of comm")
 
 

@@ -1,4 +1,4 @@
-"""What each player has to itself: bounds and a convex term."""
+"""What each player has to itself: φ_i, which is its bounds and perhaps a convex cost with a proximal map."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +11,10 @@ from scipy.optimize import Bounds
 from fegame.errors import InputError
 from fegame.finite import arrays
 from fegame.finite.functions import UserMap
-from fegame.finite.terms import Simplex, Term
+from fegame.finite.proximal_maps import ProximalMap, Simplex
 
 
-class OwnTerms:
+class OwnSets:
     """φ on the stacked strategies. `lower` and `upper` enclose its domain, as far as that is known."""
 
     def __init__(self, blocks: list[slice], bounds: Any, prox: Any, comm: MPI.Comm) -> None:
@@ -48,7 +48,7 @@ class OwnTerms:
 
     def _adopt(self, name: str, term: Any, own: slice, comm: MPI.Comm) -> Callable[[np.ndarray, float], np.ndarray]:
         size = own.stop - own.start
-        if isinstance(term, Term):
+        if isinstance(term, ProximalMap):
             for field, value in vars(term).items():
                 arrays.spread(f"the {field} of {name}", np.asarray(value), size)
             (lower, upper), separable = term.enclosure(), term.separable

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint
 
 from fegame.core import vectors
+from fegame.core.explicit import Matrix
 from fegame.errors import InputError
 from fegame.finite import arrays
 from fegame.finite.functions import UserMap
@@ -58,6 +60,7 @@ class SharedSet:
             y[rows] = projection(y[rows])
         return y
 
+    @cached_property
     def row_units(self) -> np.ndarray:
         """The rows' lengths. Those of one convex set get one value, because any other scaling would distort it."""
         units = arrays.row_norms(self.matrix)
@@ -70,7 +73,7 @@ class SharedSet:
         return f"row {row - self.rows[name].start} of {name}"
 
 
-def _matrix_of(name: str, part: Any, columns: int) -> arrays.Matrix:
+def _matrix_of(name: str, part: Any, columns: int) -> Matrix:
     if not isinstance(part, LinearConstraint | ConvexConstraint):
         raise InputError(
             f"{name} must be a scipy.optimize.LinearConstraint or a fegame.ConvexConstraint, not {part!r:.80}"
@@ -81,7 +84,7 @@ def _matrix_of(name: str, part: Any, columns: int) -> arrays.Matrix:
     )
 
 
-def _stacked(matrices: list[arrays.Matrix], columns: int) -> arrays.Matrix:
+def _stacked(matrices: list[Matrix], columns: int) -> Matrix:
     if any(scipy.sparse.issparse(matrix) for matrix in matrices):
         return scipy.sparse.vstack([scipy.sparse.csr_array(matrix) for matrix in matrices], format="csr")
     return np.vstack([np.empty((0, columns)), *matrices])

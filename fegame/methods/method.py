@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 from fegame.core import checks
@@ -57,6 +58,15 @@ class Method(ABC):
     def name(self) -> str:
         """What results and messages call it."""
 
-    @abstractmethod
     def _start(self, game: Game, initial: Point) -> Run:
-        """Begin a run, which takes over the vectors of `initial`."""
+        """Temporary, for certificates/: use `start_run`."""
+        return start_run(self, game, initial)
+
+
+@singledispatch
+def start_run(method: Method, game: Game, initial: Point) -> Run:
+    """Begin a run, which takes over the vectors of `initial`. Each method's file registers how.
+
+    It is no method of `Method`, whose subclasses are public.
+    """
+    raise NotImplementedError(f"no run is registered for {type(method).__name__}")

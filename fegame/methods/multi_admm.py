@@ -6,14 +6,15 @@ from typing import Annotated
 
 from petsc4py.PETSc import Vec
 
-from fegame.core import checks, vectors
+from fegame.core import checks, kkt, vectors
 from fegame.core.game import Game, Point
-from fegame.core.kkt import own_complementarity
+from fegame.core.internals import internals
 from fegame.core.progress import KKTResidual, Progress
+from fegame.core.pulse import pulse_together
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run, StoredAs
+from fegame.methods.method import Method, Run, StoredAs, start_run
 from fegame.methods.splitting.nonlinear_cg import minimise_convex
-from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
+from fegame.methods.splitting.own_side import first_terms, move_own_multiplier, update_admissible
 from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
 
 TRANSIENT = 256
@@ -47,8 +48,10 @@ class MultiADMM(Method):
     def name(self) -> str:
         return "multi-ADMM" if self.patient else "impatient multi-ADMM"
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        return ADMMRun(self, game, initial)
+
+@start_run.register
+def _start(method: MultiADMM, game: Game, initial: Point) -> Run:
+    return ADMMRun(method, game, initial)
 
 
 @dataclass
@@ -71,9 +74,9 @@ class ADMMRun(Run):
         self.sigma = checks.penalties("sigma", method.sigma)
         x = initial.strategies
         self.quadratic = create_subproblems(game, self.sigma, proximal_operators(None, x))
-        self.slack = game._create_slack()
+        self.slack = internals(game).create_slack()
         self.linear, self.direction, self.scratch = (vectors.zeros_like(x) for _ in range(3))
-        self.gradient, self.pulled_multiplier, own_multiplier = first_forces(game, initial)
+        self.gradient, self.pulled_multiplier, own_multiplier = first_terms(game, initial)
         self.state = Iterate(
             strategies=vectors.copy(x),
             pulled_slack=vectors.zeros_like(x),
@@ -90,9 +93,9 @@ class ADMMRun(Run):
         for player in range(len(now.strategies)):
             self._respond(player)
         self._project()
-        kkt = self._update_multipliers()
-        self._review_beta(iteration, kkt.largest)
-        return Progress(iteration, kkt.largest, kkt, now.beta)
+        residual = self._update_multipliers()
+        self._review_beta(iteration, residual.largest)
+        return Progress(iteration, residual.largest, residual, now.beta)
 
     def point(self) -> Point:
         return self.current
@@ -101,6 +104,7 @@ class ADMMRun(Run):
         now, (shared_penalty, own_penalty) = self.state, self.sigma
 
         def gradient() -> Vec:
+            pulse_together(self.game.comm, "best response of player", player + 1, len(now.strategies))
             self.game.pseudo_gradient(now.strategies, self.gradient)
             self.quadratic.gram(now.strategies, self.scratch)
             terms = self.linear[player], self.scratch[player], now.strategies[player]
@@ -128,9 +132,16 @@ class ADMMRun(Run):
         )
         own_gap = move_own_multiplier(now.strategies, admissible, own_penalty, now.own_multiplier, self.scratch)
         self.game.pseudo_gradient(now.strategies, self.gradient)
-        dual = vectors.norm(vectors.add(self.gradient, (1, self.pulled_multiplier), (1, now.own_multiplier)))
-        own = own_complementarity(self.game, admissible, now.own_multiplier, self.scratch)
-        return KKTResidual(max(shared_gap, own_gap), dual, shared, own)
+        return kkt.of_splitting(
+            self.game,
+            gaps=(shared_gap, own_gap),
+            shared_complementarity=shared,
+            gradient=self.gradient,
+            pulled_multiplier=self.pulled_multiplier,
+            own_multiplier=now.own_multiplier,
+            admissible=admissible,
+            scratch=self.scratch,
+        )
 
     def _review_beta(self, iteration: int, residual: float) -> None:
         now = self.state

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 from petsc4py.PETSc import Vec
 
-from fegame.core import checks, vectors
+from fegame.core import checks, kkt, vectors
 from fegame.core.game import Game, Point
-from fegame.core.kkt import own_complementarity
+from fegame.core.internals import internals
 from fegame.core.progress import KKTResidual, Progress
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run, Stalled, StoredAs
-from fegame.methods.splitting.own_side import first_forces, move_own_multiplier, update_admissible
+from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
+from fegame.methods.splitting.own_side import first_terms, move_own_multiplier, update_admissible
 from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
 
 
@@ -57,8 +57,10 @@ class SGSAPALM(Method):
     def name(self) -> str:
         return "isGS-APALM" if self.inexact else "sGS-APALM"
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        return SGSRun(self, game, initial)
+
+@start_run.register
+def _start(method: SGSAPALM, game: Game, initial: Point) -> Run:
+    return SGSRun(method, game, initial)
 
 
 @dataclass
@@ -85,7 +87,7 @@ class SGSRun(Run):
         self.proximal = proximal_operators(method.proximal, initial.strategies)
         self.subproblems = create_subproblems(game, self.sigma, self.proximal)
         self.state = _first_iterate(game, initial, method.beta)
-        self.slack = game._create_slack()
+        self.slack = internals(game).create_slack()
         self.trial, self.admissible, self.pulled_slack, self.gradient, self.residual, self.scratch = (
             game.create_strategies() for _ in range(6)
         )
@@ -106,8 +108,8 @@ class SGSRun(Run):
                 break
             self._grow_beta()
         self._accept()
-        kkt = self._update_multipliers()
-        return Progress(iteration, kkt.largest, kkt, self.state.beta)
+        residual = self._update_multipliers()
+        return Progress(iteration, residual.largest, residual, self.state.beta)
 
     def point(self) -> Point:
         # z₂ rather than x: it keeps each player's own constraints exactly.
@@ -166,15 +168,21 @@ class SGSRun(Run):
         own_gap = move_own_multiplier(
             now.strategies, now.admissible, tau * own_penalty, now.own_multiplier, self.scratch
         )
-        vectors.combine(self.scratch, (1, now.gradient), (1, now.pulled_multiplier), (1, now.own_multiplier))
-        dual = vectors.norm(self.scratch)
-        own = own_complementarity(self.game, now.admissible, now.own_multiplier, self.scratch)
-        return KKTResidual(max(shared_gap, own_gap), dual, shared, own)
+        return kkt.of_splitting(
+            self.game,
+            gaps=(shared_gap, own_gap),
+            shared_complementarity=shared,
+            gradient=now.gradient,
+            pulled_multiplier=now.pulled_multiplier,
+            own_multiplier=now.own_multiplier,
+            admissible=now.admissible,
+            scratch=self.scratch,
+        )
 
 
 def _first_iterate(game: Game, initial: Point, beta: float) -> Iterate:
     x, multiplier = initial.strategies, initial.multiplier
-    gradient, pulled_multiplier, own_multiplier = first_forces(game, initial)
+    gradient, pulled_multiplier, own_multiplier = first_terms(game, initial)
     pulled_slack = game.create_strategies()
     game.gram(x, pulled_slack)
     return Iterate(

@@ -10,7 +10,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from fegame.core.game import Game
 from fegame.errors import InputError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -25,11 +24,11 @@ def checked_comm(comm: Any) -> MPI.Comm:
     return comm
 
 
-def checked_game(game: Any) -> Game:
-    if not isinstance(game, Game):
-        raise InputError(f"game must be a PDEGame, a FiniteGame or another fegame.Game, not a {type(game).__name__}")
-    checked_comm(game.comm)
-    return game
+def checked_game(game: Any) -> Any:
+    """Temporary: it has moved to `fegame.core.game`."""
+    from fegame.core import game as protocol
+
+    return protocol.checked_game(game)
 
 
 def pin_petsc(comm: MPI.Comm) -> None:

@@ -1,7 +1,7 @@
 """A game constrained by a random PDE, behind the game protocol."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +11,8 @@ from dolfinx import fem
 from petsc4py.PETSc import Vec
 
 from fegame.core import checks, vectors
-from fegame.core.game import VIOLATION_THRESHOLD, Game
+from fegame.core.internals import BuiltInGame, Internals
+from fegame.core.pulse import pulse_together, showing
 from fegame.core.scenarios import ScenarioGame, prox
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
@@ -20,6 +21,7 @@ from fegame.pde.declared.player import Field, Player, check_bounds
 from fegame.pde.declared.samples import Samples
 from fegame.pde.equations import identity
 from fegame.pde.equations.model import Model
+from fegame.pde.internals import Discretisation, FunctionExchange, PDEInspector
 from fegame.pde.solvers import memory
 from fegame.pde.solvers.linear_solver import checked_options
 from fegame.pde.sweeps import kernels
@@ -28,7 +30,7 @@ from fegame.pde.sweeps.scenarios import PDEScenarios
 from fegame.pde.sweeps.slack import FusedSlack
 
 
-class PDEGame(ScenarioGame):
+class PDEGame(ScenarioGame, BuiltInGame):
     """Players steer the state of one random linear PDE, which has to keep its bounds in every sample.
 
     Building the game is collective. It assembles and factorises every sample, and later changes to the Constants and
@@ -45,6 +47,7 @@ class PDEGame(ScenarioGame):
         petsc_options: for the KSP of the state and adjoint equations, which is direct by default.
         state_region: where the state bounds hold, given like a player's region.
         memory_budget: the bytes that each rank may spend on factors. Those beyond it are rebuilt when needed.
+        progress: as for `solve`, while the game is built.
     """
 
     def __init__(
@@ -60,14 +63,17 @@ class PDEGame(ScenarioGame):
         petsc_options: Mapping[str, Any] | None = None,
         state_region: Any = None,
         memory_budget: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         self.comm = runtime.checked_comm(comm)
         with parallel.shared_failure(comm):
             samples = Samples({}, count=1) if samples is None else samples
             _check_arguments(samples, players, state_bounds, memory_budget)
             options = checked_options(petsc_options)
+            progress = checks.optional_flag("progress", progress)
         runtime.pin_petsc(comm)
-        with runtime.one_blas_thread():
+        with runtime.one_blas_thread(), showing(progress, comm, "building the game"):
+            pulse_together(comm, "compiling the forms")
             self._model = parallel.root_first(
                 comm,
                 lambda: Model(
@@ -129,68 +135,25 @@ class PDEGame(ScenarioGame):
     def gram(self, x: Profile, out: Profile) -> None:
         vectors.unstack(self._ensemble.gram(vectors.stack(x)), out)
 
-    def _create_slack(self) -> FusedSlack:
-        return FusedSlack(self._ensemble)
-
     def _by_sample(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self._ensemble.states.offsets.shape)
 
+    def _discretisation(self) -> Discretisation:
+        return Discretisation(self._model, self._ensemble, self._scenarios)
+
+    def _internals(self) -> Internals:
+        parts = self._discretisation()
+        inspector = PDEInspector(self, parts, self._identity, self._setup_solves)
+        return Internals(FunctionExchange(parts), inspector, partial(FusedSlack, parts.ensemble), parts.scenarios)
+
     def _export_strategies(self, x: Profile) -> list[fem.Function]:
-        values = vectors.stack(x) / self._model.controls.root_mass
-        # Undoing the scaling must not carry a control past its bound.
-        lower, upper = self._ensemble.control_bounds
-        at_lower, at_upper = vectors.stack(x) == self._scenarios.box
-        return self._model.controls.functions(np.select([at_lower, at_upper], [lower, upper], values))
+        """Temporary, for export/xdmf.py."""
+        return self._internals().exchange.export_strategies(x)
 
-    def _import_strategies(self, values: Any, out: Profile) -> None:
-        controls = self._model.controls
-        if not isinstance(values, list | tuple) or len(values) != len(out):
-            raise InputError(f"initial must be a result, or one control for each of the {len(out)} players")
-        for value, block, own in zip(values, out, controls.blocks, strict=True):
-            block.array_w[:] = self._model.nodal_values("initial", value)[controls.nodes[own]] * controls.root_mass[own]
 
-    def _import_multiplier(self, source: Game, multiplier: Vec, out: Vec) -> None:
-        """Sample m inherits the forces on the earlier game's sample m, whatever its weight was."""
-        if isinstance(source, PDEGame) and source._model.size == self._model.size:
-            inequalities, forces = source._scenarios.read_multiplier(multiplier, most=10**6)
-            known = source._scenarios.locate(inequalities)[0] < self._scenarios.count
-            self._scenarios.write_multiplier(inequalities[known], forces[known], out)
-
-    def _export_state(self, x: Profile, sample: int) -> fem.Function:
-        ensemble, own = self._ensemble, self._ensemble.own
-        sample = self._checked_sample(sample)
-        wanted = [sample - own.start] if sample in own else []
-        responses = ensemble.respond(vectors.stack(x), ensemble.states.groups[wanted])
-        return self._function("state", sample, lambda local: ensemble.state(responses, local))
-
-    def _export_multiplier(self, multiplier: Vec, sample: int) -> fem.Function:
-        states, values = self._ensemble.states, self._by_sample(multiplier.array_r)
-        sample = self._checked_sample(sample)
-        return self._function("multiplier", sample, lambda m: values[m] / (states.root_weights[m] * states.root_mass))
-
-    def _function(self, name: str, sample: int, values_of_own_sample: Any) -> fem.Function:
-        function = fem.Function(self._model.space, name=name)
-        function.x.array[:] = parallel.from_owner(self.comm, self._scenarios.count, sample, values_of_own_sample)
-        return function
-
-    def _checked_sample(self, sample: int) -> int:
-        count = self._scenarios.count
-        with parallel.shared_failure(self.comm):
-            if isinstance(sample, bool) or not isinstance(sample, Integral) or not 0 <= sample < count:
-                raise InputError(f"sample must be an index from 0 to {count - 1}, not {sample!r}")
-        parallel.require_same(self.comm, sample=int(sample))
-        return int(sample)
-
-    def _violation(self, x: Profile) -> tuple[float, float]:
-        survey = self._scenarios.survey(vectors.stack(x))
-        breaching = survey.peaks > VIOLATION_THRESHOLD * survey.state_size
-        return max(float(survey.peaks.max()), 0.0), float(self._ensemble.samples.weights[breaching].sum())
-
-    def _fingerprint(self) -> np.ndarray:
-        return self._identity.table()
-
-    def _solve_counts(self) -> tuple[int, int]:
-        return self._setup_solves, self.comm.allreduce(self._ensemble.operators.solves)
+def discretisation(game: PDEGame) -> Discretisation:
+    """For the package's own use. It is no method, since those are public."""
+    return game._discretisation()
 
 
 def _check_arguments(samples: Any, players: Any, state_bounds: Any, memory_budget: Any) -> None:

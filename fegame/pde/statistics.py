@@ -11,7 +11,7 @@ from fegame.core.game import VIOLATION_THRESHOLD
 from fegame.core.scenarios import Survey
 from fegame.core.vectors import Profile
 from fegame.mpi import parallel
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 
 BINDING_THRESHOLD = 1e-4
 """A bound binds where the state is closer to it than this share of the states' size. Not every method ends on it."""
@@ -33,8 +33,9 @@ class Statistics:
 
 def state_statistics(game: PDEGame, x: Profile) -> Statistics:
     """Collective."""
-    ensemble, comm, size = game._ensemble, game.comm, game._model.size
-    survey, responses = game._scenarios.survey(vectors.stack(x)), ensemble.respond(vectors.stack(x))
+    model, ensemble, scenarios = discretisation(game)
+    comm, size = game.comm, model.size
+    survey, responses = scenarios.survey(vectors.stack(x)), ensemble.respond(vectors.stack(x))
     binding_gap = BINDING_THRESHOLD * survey.state_size
     mean, variance, violated, binding = np.zeros((4, size))
     lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)

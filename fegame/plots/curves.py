@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fegame.core.internals import internals
 from fegame.core.vectors import Profile
 from fegame.mpi import parallel
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.statistics import Statistics
 from fegame.pde.subcells import subcells
 from fegame.plots.panels import Control, controls_of, finite, grid
@@ -16,7 +17,8 @@ _ORDINARY_SAMPLES, _WORST_SAMPLES = 40, 3
 
 def draw(game: PDEGame, x: Profile, statistics: Statistics) -> Figure:
     """Collective."""
-    controls, positions, segments = controls_of(game, x), game._model.coordinates[:, 0], subcells(game._model.space)
+    model = discretisation(game).model
+    controls, positions, segments = controls_of(game, x), model.coordinates[:, 0], subcells(model.space)
     figure, panels = grid(len(controls) + 1, most_columns=3, width=4.2, height=3.9)
     for axes, control in zip(panels, controls, strict=False):
         _draw_control(axes, control, positions, segments)
@@ -57,12 +59,13 @@ def _draw_control(axes: Axes, control: Control, positions: np.ndarray, segments:
 
 
 def _draw_states(axes: Axes, game: PDEGame, x: Profile, statistics: Statistics) -> None:
-    count, all_bounds = game._scenarios.count, game._ensemble.states.bounds
-    order = np.argsort(game._model.coordinates[:, 0])
-    positions = game._model.coordinates[order, 0]
+    model, ensemble, scenarios = discretisation(game)
+    count, all_bounds = scenarios.count, ensemble.states.bounds
+    order = np.argsort(model.coordinates[:, 0])
+    positions = model.coordinates[order, 0]
 
     def draw_sample(sample: int, color: str, width: float, label: str) -> None:
-        state = game._export_state(x, sample).x.array
+        state = internals(game).exchange.export_state(x, sample).x.array
         axes.plot(positions, finite(state[order]), color=color, linewidth=width, label=label)
 
     if count > 1:
@@ -71,11 +74,11 @@ def _draw_states(axes: Axes, game: PDEGame, x: Profile, statistics: Statistics) 
         for sample in np.linspace(0, count - 1, min(count, _ORDINARY_SAMPLES), dtype=int):
             draw_sample(sample, "#7fa9cc", 0.5, "samples")
     axes.plot(positions, finite(statistics.mean[order]), color="navy", label="mean" if count > 1 else "state")
-    for sample in _worst_samples(game, statistics):
+    for sample in _worst_samples(model.dirichlet.free, statistics):
         if count > 1:
             draw_sample(sample, "tab:red", 1.2, "worst samples")
         bounds = parallel.from_owner(game.comm, count, sample, lambda local: all_bounds[local % len(all_bounds)])
-        label = "their bounds" if game._model.state_bounds.random else "bound"
+        label = "their bounds" if model.state_bounds.random else "bound"
         _draw_bounds(axes, positions, finite(bounds[:, order]), "k--", label)
     axes.set_title("Sample states $y$" if count > 1 else "State $y$")
 
@@ -89,14 +92,14 @@ def _draw_bounds(axes: Axes, positions: np.ndarray, bounds: np.ndarray, style: s
             axes.plot(positions[lone], bound[lone], "k_", markersize=14)
 
 
-def _worst_samples(game: PDEGame, statistics: Statistics) -> list[int]:
+def _worst_samples(free: np.ndarray, statistics: Statistics) -> list[int]:
     """For each side, the sample that comes closest to the bound, and a few more of those that reach it."""
     survey, samples = statistics.survey, []
-    for breaches, culprits in zip(survey.worst, survey.culprit, strict=True):
+    for breaches, nearest in zip(survey.worst, survey.culprit, strict=True):
         bounded = np.flatnonzero(np.isfinite(breaches))
         # Where Dirichlet data lie on the bound, all samples tie.
-        nodes = bounded[np.lexsort((-breaches[bounded], ~game._model.dirichlet.free[bounded]))]
+        nodes = bounded[np.lexsort((-breaches[bounded], ~free[bounded]))]
         reaching = nodes[breaches[nodes] >= -statistics.binding_gap]
-        reaching = reaching[game._model.dirichlet.free[reaching]]
-        samples += list(dict.fromkeys(culprits[[*nodes[:1], *reaching]].tolist()))[:_WORST_SAMPLES]
+        reaching = reaching[free[reaching]]
+        samples += list(dict.fromkeys(nearest[[*nodes[:1], *reaching]].tolist()))[:_WORST_SAMPLES]
     return list(dict.fromkeys(samples))

@@ -12,7 +12,7 @@ from matplotlib.tri import Triangulation
 
 from fegame.core.vectors import Profile
 from fegame.pde.equations.model import Model
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.statistics import Statistics
 from fegame.pde.subcells import subcells
 from fegame.plots.panels import Control, controls_of, finite, grid
@@ -21,8 +21,9 @@ _BACKGROUND = ListedColormap(["0.92"])
 
 
 def draw(game: PDEGame, x: Profile, statistics: Statistics) -> Figure:
-    plane, sheets = _Plane(game._model), _without_overlaps(controls_of(game, x))
-    random, bounded = game._scenarios.count > 1, bool(np.isfinite(statistics.survey.worst).any())
+    parts = discretisation(game)
+    plane, sheets = _Plane(parts.model), _without_overlaps(controls_of(game, x))
+    random, bounded = parts.scenarios.count > 1, bool(np.isfinite(statistics.survey.worst).any())
     width, height = np.ptp(plane.points, axis=0)
     count = len(sheets) + 1 + random + bounded
     shape = float(np.clip(height / width, 0.25, 1.6))

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fegame.core.internals import internals
 from fegame.core.vectors import Profile
 from fegame.pde.declared.regions import Region
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 
 
 class Control(NamedTuple):
@@ -26,10 +27,11 @@ class Control(NamedTuple):
 
 
 def controls_of(game: PDEGame, x: Profile) -> list[Control]:
-    model, controls = game._model, []
-    for i, function in enumerate(game._export_strategies(x)):
+    model, ensemble, _ = discretisation(game)
+    controls = []
+    for i, function in enumerate(internals(game).exchange.export_strategies(x)):
         region = model.controls.regions[i]
-        bounds = game._ensemble.control_bounds[:, model.controls.blocks[i]]
+        bounds = ensemble.control_bounds[:, model.controls.blocks[i]]
         on_boundary = region.measure.integral_type() == "exterior_facet"
         controls.append(Control(f"$u_{{{i + 1}}}$", function.x.array, region, bounds, on_boundary))
     return controls

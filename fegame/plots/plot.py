@@ -1,4 +1,4 @@
-"""A result as a figure. Nothing here touches pyplot, so there is no display and no global state."""
+"""A point of a PDE game as a figure. Nothing here touches pyplot, so there is no display and no global state."""
 
 from os import PathLike
 from pathlib import Path
@@ -8,31 +8,33 @@ from matplotlib.figure import Figure
 
 from fegame.core import checks
 from fegame.core.game import Game
+from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import runtime
 from fegame.mpi.files import write_on_root
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.statistics import state_statistics
 from fegame.plots import curves, maps
-from fegame.run.result import Result
 
 
 def can_plot(game: Game) -> bool:
-    return isinstance(game, PDEGame) and game._model.space.mesh.topology.dim == game._model.space.mesh.geometry.dim < 3
+    if not isinstance(game, PDEGame):
+        return False
+    mesh = discretisation(game).model.space.mesh
+    return mesh.topology.dim == mesh.geometry.dim < 3
 
 
-def plot(result: Result, path: str | PathLike[str] | None) -> Figure:
-    game, file = result._game, None if path is None else _checked_file(path)
+def plot(game: Game, x: Profile, path: str | PathLike[str] | None, *, warning: str | None) -> Figure:
+    """Collective. A `warning` heads the figure in red."""
+    file = None if path is None else _checked_file(path)
     if not isinstance(game, PDEGame):
         raise InputError("plot needs a PDEGame; this game has no mesh, and its arrays are in result.strategies")
     if not can_plot(game):
         raise InputError('plot draws intervals and plane meshes; open result.export("fields.xdmf") in ParaView instead')
-    x = result._record.point.strategies
     with runtime.one_blas_thread():
         statistics = state_statistics(game, x)
-        figure = (curves if game._model.space.mesh.topology.dim == 1 else maps).draw(game, x, statistics)
-    if not result.converged:
-        warning = f"NOT CONVERGED ({result.status}): {result.method}, KKT residual {result.kkt_residual:.1e}"
+        figure = (curves if discretisation(game).model.space.mesh.topology.dim == 1 else maps).draw(game, x, statistics)
+    if warning is not None:
         figure.suptitle(warning, color="tab:red", fontweight="bold")
     if file is not None:
         write_on_root(game.comm, file, lambda file: figure.savefig(file, dpi=120))

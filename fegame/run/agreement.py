@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fegame.core.game import Game
+from fegame.core.internals import internals
 from fegame.errors import InputError
 from fegame.methods.method import Method
 from fegame.mpi import parallel
@@ -28,7 +29,7 @@ def require_same_start(game: Game, initial: Any) -> None:
         return
     x = game.create_strategies()
     with parallel.shared_failure(comm):
-        game._import_strategies(initial.strategies if is_result else initial, x)
+        internals(game).exchange.import_strategies(initial.strategies if is_result else initial, x)
     replicated = [np.array(block.array_r) for block in x if block.comm.size == 1]
     firsts = comm.bcast(replicated)
     with parallel.shared_failure(comm):

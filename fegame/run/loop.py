@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
-from fegame.core import vectors
+from fegame.core import pulse, vectors
 from fegame.core.game import Game
+from fegame.core.internals import internals
 from fegame.core.progress import Progress
-from fegame.core.scenarios import ScenarioGame
+from fegame.core.signals import Abandoned, abandoning
 from fegame.errors import InputError
-from fegame.methods.method import Method, Stalled, Unsuited
+from fegame.methods.method import Method, Stalled, Unsuited, start_run
 from fegame.methods.working_set.method import WorkingSet, require_feasible
 from fegame.mpi import parallel
 from fegame.run.checkpoints.names import algorithm_of
@@ -19,6 +20,9 @@ from fegame.run.checkpoints.storage import Archive, Record
 from fegame.run.result import point_in
 
 Callback = Callable[[Progress], Any]
+
+GRACE = 2.0
+"""The seconds that an iteration may go on after a signal, if abandoning it would lose the work since the last write."""
 
 
 class Ending(NamedTuple):
@@ -31,35 +35,50 @@ class Loop:
         """Each of `methods` is the fallback of the one before it."""
         self.game, self.archive, self.schedule = game, archive, Schedule(game.comm)
         self.method, *self.fallbacks = methods
-        self.setup_solves, self.solves_counted = game._solve_counts()
+        self.inspector = internals(game).inspector
+        self.setup_solves, self.solves_counted = self.inspector.solve_counts()
         self.signalled = False
 
     def run(self, initial: Any, callback: Callback | None) -> str:
         """Iterate until the record has its final status. Returns what to tell the user if it did not converge."""
         archive = self.archive
-        with nullcontext() if archive is None else self.schedule.catching_signals():
-            if archive is not None and archive.exists():
-                ending = self._resume(archive)
-            else:
-                self._begin(initial)
-                ending = None
-            if ending is None:
-                while not (ending := self._iterate(callback)):
-                    pass
-                self._update_record(ending.status)
+        with nullcontext() if archive is None else self.schedule.signals.catching():
+            try:
+                ending = self._run_to_the_end(initial, callback)
+            except Abandoned:
+                if archive is None:  # This solve lies inside another's iteration, which the signal is meant for.
+                    raise
+                # The run's state is torn, or it has none yet. The file stays as it is, and the result shows that.
+                self.record = archive.read() if archive.exists() else self._first_record(initial)
+                ending = self._interruption(archive)
         # A signal during the last iteration must still stop the user's program.
         self.signalled = archive is not None and self.schedule.poll()[1]
         self.record.status = ending.status
         return ending.reason
 
-    def _begin(self, initial: Any) -> None:
+    def _run_to_the_end(self, initial: Any, callback: Callback | None) -> Ending:
+        if self.archive is not None and self.archive.exists():
+            if ending := self._resume(self.archive):
+                return ending
+        else:
+            self._begin(initial)
+        while not (ending := self._iterate(callback)):
+            pass
+        self._update_record(ending.status)
+        return ending
+
+    def _first_record(self, initial: Any) -> Record:
         point = point_in(self.game, initial)
         if not math.isfinite(vectors.norm([*point.strategies, point.multiplier])):
             raise InputError("initial holds NaN or infinite values")
-        self.record = Record(algorithm_of(self.method), self.method.name, point, [], pde_solves=self.setup_solves)
+        return Record(algorithm_of(self.method), self.method.name, point, [], pde_solves=self.setup_solves)
+
+    def _begin(self, initial: Any) -> None:
+        self.record = self._first_record(initial)
         if self.archive is not None:
             self.archive.require_writable()
-        self._require_feasible()
+        with self._abandonable(grace=0):
+            self._require_feasible()
         self._start()
 
     def _resume(self, archive: Archive) -> Ending | None:
@@ -83,30 +102,42 @@ class Loop:
         return None
 
     def _require_feasible(self) -> None:
-        self.game._require_feasible()
+        self.inspector.require_feasible()
         # The working-set method finds out on its way. The others would only run into their iteration limit.
-        if isinstance(self.game, ScenarioGame) and not isinstance(self.method, WorkingSet):
+        if internals(self.game).scenarios is not None and not isinstance(self.method, WorkingSet):
             require_feasible(self.game)
 
     def _start(self) -> None:
         self.record.algorithm, self.record.method = algorithm_of(self.method), self.method.name
-        self.active = self.method._start(self.game, self.record.point)
+        with self._abandonable(grace=0):
+            self.active = start_run(self.method, self.game, self.record.point)
+
+    def _abandonable(self, grace: float) -> AbstractContextManager[None]:
+        """Only here may a pulse raise, so a signal never cuts short the writing of a checkpoint."""
+        return nullcontext() if self.archive is None else abandoning(self.schedule.signals, grace)
 
     def _iterate(self, callback: Callback | None) -> Ending | None:
+        survives = self.active.survives_abandoned_step
         try:
-            self.record.history.append(self.active.step(len(self.record.history) + 1))
+            with self._abandonable(grace=0 if survives else GRACE):
+                self.record.history.append(self.active.step(len(self.record.history) + 1))
+        except Abandoned:
+            if self.archive is None or not survives:
+                raise
+            return self._interruption(self.archive)
         except Stalled as stalled:
             if not (isinstance(stalled, Unsuited) and self.fallbacks):
                 return Ending("stalled", str(stalled))
             self.record.point, self.method = self.active.point(), self.fallbacks.pop(0)
             self._start()
             return None
+        pulse.report_iteration(self.record.history[-1])
         stopped = callback is not None and self._is_stopped_by(callback)
         return self._ending() or (Ending("stopped", "the callback stopped it") if stopped else self._keep_checkpoint())
 
     def _is_stopped_by(self, callback: Callback) -> bool:
         try:
-            with parallel.shared_failure(self.game.comm):
+            with parallel.shared_failure(self.game.comm), pulse.hidden():
                 callback(self.record.history[-1])
         except StopIteration:
             return True
@@ -133,13 +164,17 @@ class Loop:
         if self.archive is not None:
             due, signalled = self.schedule.poll()
             if signalled:
-                return Ending("interrupted", f"a signal stopped it; run it again to resume from {self.archive.path}")
+                return self._interruption(self.archive)
             if due:
                 self._update_record("interrupted")
         return None
 
+    def _interruption(self, archive: Archive) -> Ending:
+        then = f" to resume from {archive.path}" if self.record.history else ""
+        return Ending("interrupted", f"a signal stopped it; run it again{then}")
+
     def _update_record(self, status: str) -> None:
-        solves = self.game._solve_counts()[1]
+        solves = self.inspector.solve_counts().total
         self.record.pde_solves += solves - self.solves_counted
         self.record.point, self.record.status, self.solves_counted = self.active.point(), status, solves
         # A run that blew up must not replace its last sound checkpoint.

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fegame.core.game import Game, Point
+from fegame.core.game import Game, Point, checked_game, origin
+from fegame.core.internals import internals
 from fegame.core.progress import Progress
 from fegame.mpi import runtime
 from fegame.run.checkpoints import storage
@@ -57,11 +58,11 @@ class Result:
 
     def state(self, sample: int = 0) -> Any:
         """One sample's state as a Function. In a game without a PDE, the array A x."""
-        return self._game._export_state(self._record.point.strategies, sample)
+        return internals(self._game).exchange.export_state(self._record.point.strategies, sample)
 
     def multiplier(self, sample: int = 0) -> Any:
         """The shared multiplier, likewise. It is positive on an upper bound and negative on a lower one."""
-        return self._game._export_multiplier(self._record.point.multiplier, sample)
+        return internals(self._game).exchange.export_multiplier(self._record.point.multiplier, sample)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an HDF5 file for `fegame.load`, or to be resumed as a checkpoint."""
@@ -75,9 +76,10 @@ class Result:
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """Draw the controls and the states of a game in 1D or 2D. Rank 0 saves the figure if given a path."""
-        from fegame.plots.plot import plot
+        from fegame.plots.plot import plot  # Matplotlib takes long to import.
 
-        return plot(self, path)
+        warning = f"NOT CONVERGED ({self.status}): {self.method}, KKT residual {self.kkt_residual:.1e}"
+        return plot(self._game, self._record.point.strategies, path, warning=None if self.converged else warning)
 
     def __repr__(self) -> str:
         ending = "converged" if self.converged else f"NOT CONVERGED ({self.status})"
@@ -94,32 +96,38 @@ class Result:
 def load(path: str | PathLike[str], game: Game) -> Result:
     """Read a saved result or a checkpoint of this game, on any number of ranks."""
     with runtime.one_blas_thread():
-        return summarise(game, storage.Archive(path, runtime.checked_game(game)).read())
+        return summarise(game, storage.Archive(path, checked_game(game)).read())
 
 
 def summarise(game: Game, record: Record) -> Result:
     x = record.point.strategies
-    objectives, (max_violation, violation_probability) = game.objectives(x), game._violation(x)
+    objectives, violation = game.objectives(x), internals(game).inspector.violation(x)
     return Result(
-        strategies=game._export_strategies(x),
+        strategies=internals(game).exchange.export_strategies(x),
         objectives=None if objectives is None else np.asarray(objectives, dtype=float),
         status=record.status,
         method=record.method,
         history=record.history,
-        max_violation=max_violation,
-        violation_probability=violation_probability,
+        max_violation=violation.largest,
+        violation_probability=violation.probability,
         pde_solves=record.pde_solves,
         _game=game,
         _record=record,
     )
 
 
+def game_and_point(result: Result) -> tuple[Game, Point]:
+    """What a result was made from, for the package's own use. It is no method, since those are public."""
+    return result._game, result._record.point
+
+
 def point_in(game: Game, given: Any) -> Point:
     """A result of this or a similar game, or bare strategies, as new vectors of `game`."""
-    point = game._origin()
+    point, exchange = origin(game), internals(game).exchange
     if isinstance(given, Result):
-        game._import_strategies(given.strategies, point.strategies)
-        game._import_multiplier(given._game, given._record.point.multiplier, point.multiplier)
+        source, earlier = game_and_point(given)
+        exchange.import_strategies(given.strategies, point.strategies)
+        exchange.import_multiplier(source, earlier.multiplier, point.multiplier)
     elif given is not None:
-        game._import_strategies(given, point.strategies)
+        exchange.import_strategies(given, point.strategies)
     return point

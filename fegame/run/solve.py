@@ -8,9 +8,10 @@ from typing import Any
 from petsc4py import PETSc
 
 from fegame.core import checks
-from fegame.core.game import Game
+from fegame.core.game import Game, checked_game
+from fegame.core.internals import internals
 from fegame.core.progress import Progress
-from fegame.core.scenarios import ScenarioGame
+from fegame.core.pulse import showing
 from fegame.errors import InputError, Interrupted, NotConvergedError
 from fegame.methods.method import Method
 from fegame.methods.self_tuned.method import SelfTuned
@@ -32,6 +33,7 @@ def solve(
     callback: Callable[[Progress], Any] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     raise_on_failure: bool = True,
+    progress: bool | None = None,
 ) -> Result:
     """Find the normalized equilibrium. Collective over the game's communicator.
 
@@ -42,10 +44,13 @@ def solve(
         callback: gets each iteration's `Progress`, on every rank. It may raise `StopIteration` to end the run.
         checkpoint: an HDF5 file that is kept up to date, and resumed if it exists.
         raise_on_failure: whether a run that did not converge raises `NotConvergedError` or returns its result.
+        progress: None shows it on a terminal once the solve has lasted a few seconds. True prints plain lines
+            elsewhere too. False is silent.
     """
-    with parallel.shared_failure(runtime.checked_game(game).comm):
+    with parallel.shared_failure(checked_game(game).comm):
         methods = _chosen(game, method, tol=tol, max_iterations=max_iterations)
         checks.flag("raise_on_failure", raise_on_failure)
+        progress = checks.optional_flag("progress", progress)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be callable, not {callback!r}")
         path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
@@ -56,7 +61,7 @@ def solve(
         # Ranks share a callback's errors, so those without one have to listen too.
         if game.comm.allreduce(callback is not None) and callback is None:
             callback = _ignore
-    with runtime.one_blas_thread():
+    with runtime.one_blas_thread(), showing(progress, game.comm, methods[0].name):
         loop = Loop(game, methods, None if path is None else Archive(path, game))
         reason = loop.run(initial, callback)
         result, signalled = summarise(game, loop.record), loop.signalled
@@ -81,10 +86,16 @@ def _chosen(game: Game, method: Method | None, **overrides: Any) -> list[Method]
     """The method, and its fallback if it has one."""
     methods: list[Method]
     if method is None:
-        methods = [WorkingSet(), SelfTuned(tol=WorkingSet.tol)] if isinstance(game, ScenarioGame) else [SelfTuned()]
+        methods = _defaults(game)
     elif isinstance(method, Method):
         methods = [method]
     else:
         raise InputError(f"method must be None or a method object such as fegame.SGSAPALM(), not {method!r}")
     given = {name: value for name, value in overrides.items() if value is not None}
     return [dataclasses.replace(each, **given) for each in methods]
+
+
+def _defaults(game: Game) -> list[Method]:
+    if internals(game).scenarios is not None:
+        return [WorkingSet(), SelfTuned(tol=WorkingSet.tol)]
+    return [SelfTuned()]

@@ -11,7 +11,7 @@ import pytest
 from output_games import read_arrays
 
 import fegame
-from fegame.cli import console, demo
+from fegame.cli import demo
 
 SMALL = ("--cells", 8, "--samples", 6)
 RESULT_KEYS = {"converged", "status", "iterations", "kkt_residual", "max_violation", "violation_probability"}
@@ -157,7 +157,9 @@ def test_a_checkpoint_is_resumed(run, tmp_path, capsys):
     run("example1", *flags, *checkpoint, "--max-iterations", 20, status=1)
     capsys.readouterr()
     resumed = run("example1", *flags, *checkpoint)
-    assert capsys.readouterr().out.startswith("isgs: iteration 21,")
+    assert next(line for line in capsys.readouterr().out.splitlines() if ": iteration" in line).startswith(
+        "isgs: iteration 21,"
+    )
     assert resumed["iterations"] == whole["iterations"]
     np.testing.assert_allclose(resumed["objectives"], whole["objectives"], rtol=1e-10)
 
@@ -202,13 +204,3 @@ def test_help_and_errors_come_once_under_mpi():
     script = launch.ROOT / "demos" / "example1.py"
     assert launch.run(2, script, "--help").stdout.count("usage:") == 1
     assert launch.run(2, script, "--cells", "0", status=2).stderr.count("InputError") == 1
-
-
-@pytest.mark.parametrize("stderr_is_terminal", [False, True])
-def test_the_live_line_needs_both_streams_on_a_terminal(stderr_is_terminal, capsys, monkeypatch):
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: stderr_is_terminal)
-    with console.progress("method", quiet=False):
-        pass
-    assert ("\x1b" in capsys.readouterr().out) == stderr_is_terminal

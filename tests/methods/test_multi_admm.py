@@ -1,6 +1,7 @@
 """Multi-ADMM against published equilibria, a dense transcription of its formulas, and another method."""
 
 import json
+from unittest import mock
 
 import example1
 import launch
@@ -122,7 +123,11 @@ def test_solves_a_pde_game_and_stays_at_its_equilibrium(pde_game):
 def test_matrix_free_subproblems_give_the_same_iterates(pde_game, monkeypatch):
     dense = fegame.solve(pde_game, MultiADMM(), callback=stop_after(10), raise_on_failure=False)
     monkeypatch.setattr(subproblems, "DENSE_LIMIT", 0)
-    krylov = fegame.solve(pde_game, MultiADMM(), callback=stop_after(10), raise_on_failure=False)
+    matrix_free = subproblems.MatrixFreeSubproblems
+    with mock.patch.object(matrix_free, "minimise", autospec=True, side_effect=matrix_free.minimise) as minimise:
+        krylov = fegame.solve(pde_game, MultiADMM(), callback=stop_after(10), raise_on_failure=False)
+    assert krylov.iterations == dense.iterations == 10
+    assert minimise.call_count >= 2 * 10  # Each player, in each iteration.
     np.testing.assert_allclose(nodal(krylov), nodal(dense), atol=1e-5)
 
 

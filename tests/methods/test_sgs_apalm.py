@@ -12,6 +12,8 @@ from finite_games import PUBLISHED, affine, random_problem, stacked
 import fegame
 from fegame import SGSAPALM, FiniteGame, InputError
 from fegame.core import vectors
+from fegame.core.game import origin
+from fegame.methods.method import start_run
 from fegame.methods.sgs_apalm import SGSRun
 from fegame.methods.splitting import subproblems
 
@@ -35,7 +37,7 @@ class Snapshot(NamedTuple):
 def snapshots(count, **settings):
     """The iterates of Algorithm 1 with exact solves."""
     game = PROBLEM.game()
-    run = SGSAPALM(sigma=SIGMA, adaptive=False, inexact=False, **settings)._start(game, game._origin())
+    run = start_run(SGSAPALM(sigma=SIGMA, adaptive=False, inexact=False, **settings), game, origin(game))
     for iteration in range(1, count + 1):
         run.step(iteration)
         now = run.state

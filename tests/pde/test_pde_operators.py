@@ -8,6 +8,8 @@ from dolfinx import fem
 
 import fegame
 from fegame.core import vectors
+from fegame.core.internals import internals
+from fegame.core.slack import Slack
 
 ELEMENTS = [
     {"dim": 1, "cells": 12, "degree": 1},
@@ -57,7 +59,7 @@ def test_fused_steps_equal_the_protocols_own(size, step):
         for vector in (*x, *moved, multiplier):
             vector.scale(size)
         kind.gram(game, x, first)
-        slack = kind._create_slack(game)
+        slack = Slack(game) if kind is fegame.Game else internals(game).create_slack()
         slack.update(x, multiplier, 300.0, second)
         norms = slack.move_multiplier(moved, step, multiplier, third)
         outcomes.append(np.concatenate([vectors.stack([*first, *second, *third, multiplier]), norms]))

@@ -21,6 +21,7 @@ from launch import ROOT, run, start
 from resumable import CASES, FIXTURES, SGS
 
 import fegame
+from fegame.core import signals
 from fegame.errors import Interrupted
 from fegame.methods.method import Unsuited
 from fegame.methods.working_set.method import WorkingSetRun
@@ -170,7 +171,7 @@ def test_a_signal_in_the_last_iteration_is_not_lost(game, path):
 def test_a_second_ctrl_c_does_not_wait(game, path, monkeypatch, pause, expected):
     def impatient(_):
         for now in (0, pause):
-            monkeypatch.setattr(scheduling, "time", SimpleNamespace(monotonic=lambda now=now: now))
+            monkeypatch.setattr(signals, "time", SimpleNamespace(monotonic=lambda now=now: now))
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt) as caught:

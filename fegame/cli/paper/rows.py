@@ -15,9 +15,10 @@ from fegame.cli import console
 from fegame.core import vectors
 from fegame.core.game import Game
 from fegame.core.progress import Progress
+from fegame.core.pulse import showing
 from fegame.methods.method import Method
 from fegame.mpi import parallel
-from fegame.run.result import Result
+from fegame.run.result import Result, game_and_point
 from fegame.run.solve import solve
 
 
@@ -66,7 +67,8 @@ class Case:
         path = self.folder / f"example{self.example}-cells{self.cells}-{digest}.json"
         row = parallel.on_root(MPI.COMM_WORLD, lambda: _read(path))
         if row is None:
-            solved = self._solve(method, path.with_suffix(".h5"), quiet)
+            with showing(False if quiet else None, MPI.COMM_WORLD, f"Example {self.example}, {self.cells} cells"):
+                solved = self._solve(method, path.with_suffix(".h5"), quiet)
             row = parallel.on_root(MPI.COMM_WORLD, lambda: _keep(solved, path))
         return row
 
@@ -86,13 +88,11 @@ class Case:
         name = "default" if method is None else method.name
         solve(game, method, max_iterations=1, raise_on_failure=False)  # Nor is compiling the kernels.
         timed = 0
-        with console.progress(f"Example {self.example}, {self.cells} cells, {name}", quiet=quiet) as show:
+        with console.progress(f"Example {self.example}, {self.cells} cells, {name}", quiet=quiet):
 
             def count(entry: Progress) -> None:
                 nonlocal timed
                 timed += 1
-                if show is not None:
-                    show(entry)
 
             limits: dict[str, Any] = {"tol": self.settings.tol, "max_iterations": self.settings.max_iterations}
             started = time.perf_counter()
@@ -120,7 +120,7 @@ class Case:
 
 def _relative_distance(result: Result, reference: Result) -> float:
     """In L², over all players."""
-    x, exact = (each._record.point.strategies for each in (result, reference))
+    x, exact = (game_and_point(each)[1].strategies for each in (result, reference))
     return vectors.norm(vectors.add(vectors.copy(x), (-1, exact))) / vectors.norm(exact)
 
 

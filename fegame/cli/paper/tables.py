@@ -26,6 +26,7 @@ Examples = Mapping[int, Callable[..., Any]]
 
 
 def run_tables(examples: Examples, published: Path, description: str | None) -> NoReturn:
+    """Run the paper's tables as the command line asks, set them beside the `published` ones, and exit. Collective."""
     exit_with_status(lambda: _main(examples, published, _parse_flags(description)))
 
 

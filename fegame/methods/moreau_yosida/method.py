@@ -7,12 +7,13 @@ import numpy as np
 
 from fegame.core import checks, vectors
 from fegame.core.game import Game, Point
+from fegame.core.internals import internals
 from fegame.core.kkt import kkt_residual
 from fegame.core.progress import Progress
-from fegame.core.scenarios import ScenarioGame
+from fegame.core.scenarios import Scenarios
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
-from fegame.methods.method import Method, Run, Stalled, StoredAs
+from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
 from fegame.methods.moreau_yosida.penalised import PenalisedProblem
 
 LARGEST_PENALTY = 1e18
@@ -41,12 +42,15 @@ class MoreauYosida(Method):
     def name(self) -> str:
         return "Moreau-Yosida"
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        if not isinstance(game, ScenarioGame):
-            raise InputError(
-                f"MoreauYosida needs a PDEGame, not a {type(game).__name__}; leave out the method, or use SGSAPALM"
-            )
-        return PathRun(self, game, initial)
+
+@start_run.register
+def _start(method: MoreauYosida, game: Game, initial: Point) -> Run:
+    scenarios = internals(game).scenarios
+    if scenarios is None:
+        raise InputError(
+            f"MoreauYosida needs a PDEGame, not a {type(game).__name__}; leave out the method, or use SGSAPALM"
+        )
+    return PathRun(method, game, scenarios, initial)
 
 
 @dataclass
@@ -59,9 +63,9 @@ class PathPoint:
 class PathRun(Run):
     state: PathPoint
 
-    def __init__(self, method: MoreauYosida, game: ScenarioGame, initial: Point) -> None:
+    def __init__(self, method: MoreauYosida, game: Game, scenarios: Scenarios, initial: Point) -> None:
         self.method, self.game, self.current = method, game, initial
-        self.problem = PenalisedProblem(game)
+        self.problem = PenalisedProblem(game, scenarios)
         self.state = _first_point(game, initial, method)
 
     def step(self, iteration: int) -> Progress:

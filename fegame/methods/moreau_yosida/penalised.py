@@ -13,7 +13,9 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fegame.core import vectors
-from fegame.core.scenarios import ScenarioGame, prox
+from fegame.core.game import Game
+from fegame.core.pulse import pulse_together
+from fegame.core.scenarios import Scenarios, prox
 from fegame.mpi import parallel
 
 MOST_ROWS = 1000
@@ -24,8 +26,8 @@ LEAST_DAMPING = 1e-8
 
 
 class PenalisedProblem:
-    def __init__(self, game: ScenarioGame) -> None:
-        self.game, self.scenarios = game, game._scenarios
+    def __init__(self, game: Game, scenarios: Scenarios) -> None:
+        self.game, self.scenarios = game, scenarios
         self._profile = game.create_strategies()
         self._image, self._breach, self._change, self._moved, self._scratch = (game.create_shared() for _ in range(5))
         probe = np.ones(self.scenarios.cost.size)
@@ -84,6 +86,7 @@ class PenalisedProblem:
         precondition = self._preconditioner(self.scenarios.cost + diagonal)
 
         def jacobian(direction: np.ndarray) -> np.ndarray:
+            pulse_together(self.game.comm, "solving the Newton system")
             image = self._curvature(direction) + diagonal * direction
             self._apply(direction, self._scratch)
             self._scratch.array[:] *= self._breached

@@ -10,10 +10,11 @@ import numpy as np
 from petsc4py.PETSc import Vec
 
 from fegame.core import checks, vectors
-from fegame.core.game import Game, Point
+from fegame.core.game import Game, Point, origin
+from fegame.core.internals import internals
 from fegame.core.progress import KKTResidual, Progress
 from fegame.core.vectors import Profile
-from fegame.methods.method import Method, Run, Stalled, StoredAs
+from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
 from fegame.methods.self_tuned.anderson import Anderson
 from fegame.methods.self_tuned.relative_error import Assessor
 from fegame.methods.self_tuned.rescaled import Rescaled
@@ -35,8 +36,10 @@ class SelfTuned(Method):
     def name(self) -> str:
         return "self-tuned sGS-APALM"
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        return SelfTunedRun(self.tol, game, initial)
+
+@start_run.register
+def _start(method: SelfTuned, game: Game, initial: Point) -> Run:
+    return SelfTunedRun(method.tol, game, initial)
 
 
 @dataclass
@@ -71,7 +74,7 @@ class SelfTunedRun(Run):
             last_tuned=vectors.copy(_primal_and_dual(first)),
             memory=self.anderson.storage,
         )
-        self.zero, self.scratch = self.game._origin(), self.game.create_strategies()
+        self.zero, self.scratch = origin(self.game), self.game.create_strategies()
 
     def step(self, iteration: int) -> Progress:
         now = self.state
@@ -191,7 +194,7 @@ def _first_scales(game: Rescaled, x: Profile) -> tuple[float, float]:
     game.pseudo_gradient(x, gradient)
     force = vectors.norm(gradient)
     checks.finite_gradient(force)
-    length = max(vectors.norm(x), game._violation(x)[0])
+    length = max(vectors.norm(x), internals(game).inspector.violation(x).largest)
     distance = 1e-3 * (length or 1.0)
     vectors.fill_with_noise(other, seed=0)
     game.pseudo_gradient(vectors.combine(probe, (1, x), (distance / vectors.norm(other), other)), other)

@@ -2,9 +2,8 @@
 
 import math
 
-from fegame.core import vectors
+from fegame.core import kkt, vectors
 from fegame.core.game import Point
-from fegame.core.kkt import own_complementarity
 from fegame.core.progress import KKTResidual
 from fegame.core.vectors import Profile
 from fegame.methods.self_tuned.rescaled import Rescaled
@@ -65,15 +64,8 @@ class Assessor:
         return vectors.norm(self.moved)
 
     def _kkt(self, point: Point) -> KKTResidual:
-        """What `kkt_residual` gives, without evaluating P and A again."""
-        game, units = self.game.unscaled, self.game.units
-        self.image.pointwiseMult(self.image, units)
-        self.image.copy(self.slack)
-        game.project(self.slack)
-        self.image.axpy(-1, self.slack)
-        self.shifted.pointwiseDivide(point.multiplier, units)
-        self.shifted.axpy(1, self.slack)
-        game.project(self.shifted)
-        self.shifted.axpy(-1, self.slack)
-        own = own_complementarity(game, point.strategies, self.descent, self.moved)
-        return KKTResidual(self.image.norm(), 0.0, self.shifted.norm(), own)
+        """In the game's own units, from the A x and λ₂ that `assess` has left behind."""
+        self.image.pointwiseMult(self.image, self.game.units)
+        self.shifted.pointwiseDivide(point.multiplier, self.game.units)
+        unscaled = Point(point.strategies, self.shifted)
+        return kkt.of_image(self.game.unscaled, unscaled, self.image, self.descent, (self.moved, self.slack))

@@ -1,25 +1,16 @@
 """A game seen with shared rows of unit length, so that one penalty suits them all."""
 
 import math
-from typing import Protocol, runtime_checkable
 
-import numpy as np
 from petsc4py.PETSc import Vec
 
 from fegame.core import vectors
-from fegame.core.game import Game, Point
+from fegame.core.game import PROJECTING_STEP, Game, Point, origin
+from fegame.core.internals import internals
 from fegame.core.vectors import Profile
 
-
-@runtime_checkable
-class Explicit(Protocol):
-    """A game that holds its matrix, and all its strategies on each rank."""
-
-    def _joined(self) -> Game:
-        """The same equilibrium problem with all of x in one vector, which makes a sweep one solve."""
-
-    def _row_units(self) -> np.ndarray:
-        """What to divide each row by. The projection onto K must commute with that."""
+POWER_STEPS = 10
+"""The penalty is tuned later, so ‖A‖ need only be right to a small factor."""
 
 
 class Rescaled(Game):
@@ -27,13 +18,14 @@ class Rescaled(Game):
 
     def __init__(self, game: Game) -> None:
         self.comm, self.units = game.comm, game.create_shared()
-        self.unscaled = game._joined() if isinstance(game, Explicit) else game
-        self.units.array_w[:] = game._row_units() if isinstance(game, Explicit) else _operator_norm(game)
+        explicit = internals(game).explicit
+        self.unscaled = game if explicit is None else explicit.joined
+        self.units.array_w[:] = _operator_norm(game) if explicit is None else explicit.row_units
         self.scratch, self.nearest = game.create_shared(), self.create_strategies()
 
     def enter(self, point: Point) -> Point:
         """A point of the original game, as new vectors of this one."""
-        own = self._origin()
+        own = origin(self)
         vectors.unstack(vectors.stack(point.strategies), own.strategies)
         own.multiplier.pointwiseMult(point.multiplier, self.units)
         return own
@@ -44,9 +36,9 @@ class Rescaled(Game):
         return out
 
     def admit(self, x: Profile) -> Profile:
-        """x ← its projection onto the players' own sets, which is the limit of their proximal maps."""
+        """x ← its projection onto the players' own sets."""
         for player, block in enumerate(x):
-            self.prox(player, block, 1e-100)
+            self.prox(player, block, PROJECTING_STEP)
         return x
 
     def create_strategies(self) -> Profile:
@@ -82,7 +74,7 @@ def _operator_norm(game: Game) -> float:
     """‖A‖ by a few steps of the power method, or 1 if A is zero."""
     x, image = game.create_strategies(), game.create_strategies()
     vectors.fill_with_noise(x, seed=0)
-    for _ in range(10):
+    for _ in range(POWER_STEPS):
         game.gram(x, image)
         squared = vectors.norm(image)
         if squared == 0:

@@ -5,7 +5,7 @@ from fegame.core.game import Game, Point
 from fegame.core.vectors import Profile
 
 
-def first_forces(game: Game, initial: Point) -> tuple[Profile, Profile, Profile]:
+def first_terms(game: Game, initial: Point) -> tuple[Profile, Profile, Profile]:
     """P(x), Aᵀλ₁ and λ₂ at the start."""
     x, multiplier = initial.strategies, initial.multiplier
     gradient, pulled_multiplier, own_multiplier = (vectors.zeros_like(x) for _ in range(3))

@@ -3,6 +3,7 @@
 All of them come from one matrix, H = σ₁AᵀA + σ₂I + βΣ with a block-diagonal Σ: player i solves with its diagonal block.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -15,6 +16,7 @@ from scipy.linalg import blas, lapack
 
 from fegame.core import checks, vectors
 from fegame.core.game import Game
+from fegame.core.pulse import pulse_together
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.methods.method import Stalled
@@ -22,12 +24,12 @@ from fegame.methods.method import Stalled
 DENSE_LIMIT = 1500
 """H is held dense up to this many strategy entries in all."""
 
-Operator = Callable[[Vec, Vec], None]
+LinearMap = Callable[[Vec, Vec], None]
 """Writes the image of its first argument into its second."""
 
 
 class Subproblems(ABC):
-    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[Operator]) -> None:
+    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[LinearMap]) -> None:
         self.game, self.sigma, self.proximal = game, sigma, proximal
 
     @abstractmethod
@@ -39,7 +41,7 @@ class Subproblems(ABC):
         """Move one player of `x` to its minimiser, and bring `gradient` up to date for all the players."""
 
 
-def create_subproblems(game: Game, sigma: tuple[float, float], proximal: list[Operator]) -> Subproblems:
+def create_subproblems(game: Game, sigma: tuple[float, float], proximal: list[LinearMap]) -> Subproblems:
     blocks = game.create_strategies()
     small = sum(block.size for block in blocks) <= DENSE_LIMIT and all(block.comm.size == 1 for block in blocks)
     return (DenseSubproblems if small else MatrixFreeSubproblems)(game, sigma, proximal)
@@ -48,11 +50,17 @@ def create_subproblems(game: Game, sigma: tuple[float, float], proximal: list[Op
 class DenseSubproblems(Subproblems):
     """Exact solves, which never touch the shared space again once AᵀA is known."""
 
-    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[Operator]) -> None:
+    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[LinearMap]) -> None:
         super().__init__(game, sigma, proximal)
         x = game.create_strategies()
         self.blocks = vectors.slices([block.size for block in x])
-        self.gram_matrix = _columns(game.gram, x)
+        columns, size = itertools.count(), self.blocks[-1].stop
+
+        def gram(x: Profile, out: Profile) -> None:
+            pulse_together(game.comm, "forming the subproblems, column", next(columns), size)
+            game.gram(x, out)
+
+        self.gram_matrix = _columns(gram, x)
         self.proximal_matrices = [
             _columns(lambda x, out, operator=operator: operator(x[0], out[0]), [block])  # type: ignore[misc]
             for operator, block in zip(proximal, x, strict=True)
@@ -90,7 +98,7 @@ class DenseSubproblems(Subproblems):
 class MatrixFreeSubproblems(Subproblems):
     """Conjugate gradients on each diagonal block, for many or distributed strategies."""
 
-    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[Operator]) -> None:
+    def __init__(self, game: Game, sigma: tuple[float, float], proximal: list[LinearMap]) -> None:
         super().__init__(game, sigma, proximal)
         self.columns = [_BlockColumn(game, player, sigma, operator) for player, operator in enumerate(proximal)]
         self.step = game.create_strategies()
@@ -106,7 +114,7 @@ class MatrixFreeSubproblems(Subproblems):
         solver.setTolerances(rtol=1e-12, atol=min(tolerance, 1e-2 * gradient[player].norm()))
         try:
             solver.solve(gradient[player], step)
-        except Exception as error:
+        except BaseException as error:
             raise (column.failure or error) from None
         if solver.getConvergedReason() < 0:
             raise Stalled(f"conjugate gradients failed on player {player}'s subproblem; try a smaller sigma[0]")
@@ -117,10 +125,10 @@ class MatrixFreeSubproblems(Subproblems):
 class _BlockColumn:
     """One player's columns of H. As the context of a PETSc shell matrix, it is their diagonal block."""
 
-    def __init__(self, game: Game, player: int, sigma: tuple[float, float], proximal: Operator) -> None:
+    def __init__(self, game: Game, player: int, sigma: tuple[float, float], proximal: LinearMap) -> None:
         self.game, self.player, self.sigma, self.proximal = game, player, sigma, proximal
         self.beta = 0.0
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         self.x = vectors.zeros_like(game.create_strategies())
         self.image = game.create_strategies()
 
@@ -134,13 +142,14 @@ class _BlockColumn:
 
     def mult(self, matrix: Mat, block: Vec, out: Vec) -> None:
         try:
+            pulse_together(self.game.comm, "solving a player's subproblem")
             self.apply(block)[self.player].copy(out)
-        except Exception as error:
+        except BaseException as error:
             self.failure = error  # PETSc would hide it behind an error code.
             raise
 
 
-def proximal_operators(terms: Sequence[Any] | None, blocks: Profile) -> list[Operator]:
+def proximal_operators(terms: Sequence[Any] | None, blocks: Profile) -> list[LinearMap]:
     """Σ_i for each player, from numbers, arrays, sparse matrices or PETSc matrices."""
     if terms is None:
         terms = [1.0] * len(blocks)
@@ -149,7 +158,7 @@ def proximal_operators(terms: Sequence[Any] | None, blocks: Profile) -> list[Ope
     return [_operator(f"proximal[{i}]", *pair) for i, pair in enumerate(zip(terms, blocks, strict=True))]
 
 
-def _operator(name: str, term: Any, block: Vec) -> Operator:
+def _operator(name: str, term: Any, block: Vec) -> LinearMap:
     if isinstance(term, Real):
         factor = checks.number(name, term, above=0)
         return lambda x, out: out.axpby(factor, 0, x)

@@ -8,10 +8,11 @@ from typing import cast
 import numpy as np
 
 from fegame.core import vectors
-from fegame.core.game import Game, Point
+from fegame.core.game import Game, Point, origin
+from fegame.core.internals import internals
 from fegame.core.progress import Progress
-from fegame.core.scenarios import ScenarioGame, Scenarios
-from fegame.methods.method import Method, Run, Stalled
+from fegame.core.scenarios import Scenarios
+from fegame.methods.method import Method, Run, Stalled, start_run
 from fegame.methods.working_set.leader import Announcer, lead
 from fegame.methods.working_set.rounds import Rounds
 
@@ -27,11 +28,15 @@ class WorkingSet(Method):
     def name(self) -> str:
         return "working set"
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        return WorkingSetRun(cast(ScenarioGame, game)._scenarios, initial, self.tol)
+
+@start_run.register
+def _start(method: WorkingSet, game: Game, initial: Point) -> Run:
+    return WorkingSetRun(cast(Scenarios, internals(game).scenarios), initial, method.tol)
 
 
 class WorkingSetRun(Run):
+    survives_abandoned_step = True
+
     def __init__(self, scenarios: Scenarios, initial: Point, tol: float) -> None:
         self.scenarios, self.reported, self.tol = scenarios, initial, tol
         x = vectors.stack(initial.strategies)
@@ -60,9 +65,9 @@ class WorkingSetRun(Run):
         return False
 
 
-def require_feasible(game: ScenarioGame) -> None:
+def require_feasible(game: Game) -> None:
     """Raise `InfeasibleError` if no control satisfies the state bounds, by looking for the smallest one that does."""
-    nearest = copy.copy(game._scenarios)
+    nearest = copy.copy(cast(Scenarios, internals(game).scenarios))
     nearest.gradient_offset = nearest.sparsity = np.zeros(nearest.cost.size)
     nearest.cost, nearest.coupled = np.where(nearest.cost > 0, nearest.cost, 1), False
-    WorkingSetRun(nearest, game._origin(), tol=1e-5).finish()
+    WorkingSetRun(nearest, origin(game), tol=1e-5).finish()

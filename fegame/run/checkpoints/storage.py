@@ -12,8 +12,10 @@ import h5py
 import numpy as np
 from petsc4py.PETSc import Vec
 
-from fegame.core import checks, vectors
-from fegame.core.game import Game, Point
+from fegame.core import checks
+from fegame.core.fingerprint import same_fingerprint
+from fegame.core.game import Game, Point, origin
+from fegame.core.internals import internals
 from fegame.core.progress import KKTResidual, Progress
 from fegame.errors import InputError
 from fegame.mpi import parallel
@@ -46,7 +48,7 @@ class Archive:
         with parallel.shared_failure(game.comm):
             self.path, self.game = checks.path("path", path), game
             self._target = Replacement(self.path)
-        self._fingerprint = game._fingerprint()
+        self._fingerprint = internals(game).inspector.fingerprint()
         self._file: Any = None
         self._is_open = False
 
@@ -92,7 +94,7 @@ class Archive:
     def read(self) -> Record:
         with self.opened():
             algorithm, method, status, history, pde_solves = self._on_root("read", self._read_header)
-            record = Record(algorithm, method, self.game._origin(), history, status, pde_solves)
+            record = Record(algorithm, method, origin(self.game), history, status, pde_solves)
             self._fill("point", names.vectors_of_point(record.point))
         return record
 
@@ -145,7 +147,7 @@ class Archive:
                 f"{self.path} has format version {attributes['format_version']}, which is newer than this fegame's "
                 f"{FORMAT_VERSION}; upgrade fegame"
             )
-        if not vectors.same_fingerprint(self._fingerprint, self._file["fingerprint"][:]):
+        if not same_fingerprint(self._fingerprint, self._file["fingerprint"][:]):
             raise InputError(f"{self.path} belongs to another game: its mesh, samples, players or bounds differ")
 
     def _read_header(self) -> tuple[str, str, str, list[Progress], int]:

@@ -1,4 +1,4 @@
-"""The convex terms of `fegame.prox`."""
+"""The proximal maps of `fegame.prox`: v ↦ the minimiser of step φ(·) + ½‖· − v‖², in closed form."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-class Term(ABC):
+class ProximalMap(ABC):
     """A proximal map that knows more of its φ than a plain function can tell."""
 
     separable = False
@@ -23,7 +23,7 @@ class Term(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Box(Term):
+class Box(ProximalMap):
     lower: np.ndarray
     upper: np.ndarray
     separable = True
@@ -36,7 +36,7 @@ class Box(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class L1(Term):
+class L1(ProximalMap):
     weight: np.ndarray
     separable = True
 
@@ -45,7 +45,7 @@ class L1(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class Ball(Term):
+class Ball(ProximalMap):
     radius: float
     center: np.ndarray
 
@@ -60,7 +60,7 @@ class Ball(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class Simplex(Term):
+class Simplex(ProximalMap):
     total: float
 
     def __call__(self, v: np.ndarray, step: float) -> np.ndarray:

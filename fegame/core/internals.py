@@ -1,0 +1,41 @@
+"""What the package needs of a game beyond the public protocol.
+
+Users subclass `Game`, so these services are not its methods. `internals(game)` gives them as small objects: generic
+ones for a user's game, and its own for a built-in one.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from fegame.core.exchange import ArrayExchange, Exchange
+from fegame.core.explicit import Explicit
+from fegame.core.game import Game
+from fegame.core.inspector import Inspector
+from fegame.core.scenarios import Scenarios
+from fegame.core.slack import Slack
+
+
+@dataclass(frozen=True, eq=False)
+class Internals:
+    exchange: Exchange
+    inspector: Inspector
+    create_slack: Callable[[], Slack]
+    scenarios: Scenarios | None = None
+    """The finer view of a game with samples."""
+    explicit: Explicit | None = None
+    """The finer view of a game with a matrix."""
+
+
+class BuiltInGame(Game):
+    @abstractmethod
+    def _internals(self) -> Internals:
+        """Made anew on each call, which must be cheap. A game that kept them would be a cycle, and be freed late."""
+
+
+def internals(game: Game) -> Internals:
+    """Not collective."""
+    if isinstance(game, BuiltInGame):
+        return game._internals()
+    return Internals(ArrayExchange(game), Inspector(game), partial(Slack, game))
