@@ -7,6 +7,7 @@ from itertools import combinations
 
 from mpi4py import MPI
 
+import h5py
 import numpy as np
 import pytest
 from dolfinx import io, mesh
@@ -148,6 +149,14 @@ def test_med_families_keep_their_numbers_and_node_groups_give_facets(tmp_path):
     assert centres(domain, "dx", -1) == [[0.666667, 0.333333]]
     assert centres(domain, "dx", -6) == centres(domain, "dx", "upper") == [[0.333333, 0.666667]]
     assert (centres(domain, "ds", "floor"), centres(domain, "ds", "right")) == ([[0.5, 0]], [[1, 0.5]])
+
+
+def test_a_med_file_in_which_only_the_facets_have_families(tmp_path):
+    (tmp_path / "m.med").write_bytes((DATA / "room.med").read_bytes())
+    with h5py.File(tmp_path / "m.med", "r+") as file:
+        (step,) = file["ENS_MAA/room"].values()
+        del step["MAI/TR3/FAM"]
+    assert centres(read_mesh(tmp_path / "m.med"), "ds", "ends") == [[0, 0.5], [3, 0.5]]
 
 
 @pytest.mark.parametrize(("kind", "sides"), [("TRI3", 3), ("QUAD4", 4), ("TETRA4", 4), ("HEX8", 6)])
@@ -331,6 +340,7 @@ def test_truncated_files_are_refused(tmp_path):
 
 
 def test_a_missing_extra_is_named(monkeypatch, tmp_path):
+    (tmp_path / "m.exo").write_bytes(b"CDF")
     for module, name in [("meshio", DATA / "room.inp"), ("netCDF4", tmp_path / "m.exo")]:
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(InputError, match=rf"needs {module}.*fegame\[meshio\]"):
@@ -372,7 +382,7 @@ def test_a_script_is_meshed_beside_the_users_own_gmsh_session(tmp_path):
 def test_a_script_keeps_the_mesh_that_it_makes_and_a_faulty_one_is_explained(tmp_path):
     pytest.importorskip("gmsh")
     path = tmp_path / "m.geo"
-    path.write_text(SQUARE_SCRIPT + "Mesh 2;\nRefineMesh;\n")
+    path.write_text(SQUARE_SCRIPT + "Mesh 2;\nRefineMesh;\n", "utf-16")
     assert centres(read_mesh(path), "ds", "floor") == [[0.25, 0], [0.75, 0]]
     path.write_text(SQUARE_SCRIPT + "Point(9) = {0, 0;\n")
     with pytest.raises(InputError, match=r"Gmsh cannot mesh it.*line 6"):

@@ -68,6 +68,8 @@ def test_a_file_of_facet_tags_alone_is_no_mesh(lines, tmp_path):
         ("facets", 1000 * POINTS, "Polyline", [(0, 1)], "1 of its 1 tagged elements are not facets of the mesh"),
         ("facets", POINTS, "Polyline", [(1, 3)], "not facets of the mesh"),  # the midpoint of the other diagonal
         ("facets", POINTS, "Polyline", [(0, 6)], "a node that the file does not define"),
+        ("facets", POINTS * np.nan, "Polyline", [(0, 1)], "not finite"),
+        ("facets", POINTS, "Polyline", [(0, 1), (1, 2)], "1 values for 2 elements"),
         ("facets", POINTS, "Triangle", [(0, 1, 4)], "no facet tags"),
         ("cells", POINTS, "Polyline", [(0, 1)], "no cell tags"),
         ("cells", POINTS, "Quadrilateral", [(0, 1, 4, 3)], "the mesh's cells are triangles"),

@@ -146,6 +146,7 @@ def test_a_faulty_mesh_is_explained(points, elements, message, tmp_path):
     [
         ("missing.msh", None, "missing.msh: cannot be read"),
         ("room.stl", "", "must be a Gmsh file"),
+        ("room.geo", "", "is empty"),
         ("room.msh", "Point(1) = {0, 0, 0};", "not a Gmsh mesh"),
         ("room.msh", "$MeshFormat\n4 0 8\n$EndMeshFormat\n", "format 4 is not supported"),
         ("room.xdmf", "<Xdmf/>", "must hold one mesh"),

@@ -32,6 +32,8 @@ def with_groups_of(further: MeshFile, file: MeshFile, kind: str) -> MeshFile:
     points = _in_space(further.points) if len(further.points) else mesh_points
     elements = np.concatenate([block.vertices for block in tagged])
     check_nodes_exist(elements, points)
+    if not np.isfinite(points[elements]).all():
+        raise InputError("a node's coordinates are not finite")
     if not np.ptp(points[elements][..., cells.shape.dim :], axis=(0, 1)).any():
         points = points.copy()  # the plane's constant z is dropped, so the files need not agree on it
         points[:, cells.shape.dim :] = mesh_points[cells.nodes[0, 0], cells.shape.dim :]

@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from io import StringIO
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,7 @@ class _PlainFile:
     def __init__(self, cards: list[Card]) -> None:
         self.warnings: list[str] = []
         self._nodes: list[str] = []
-        self._elements: list[str] = []
+        self._elements: dict[str, list[str]] = {}  # by type, since meshio searches every card for each list's labels
         self._lists: list[str] = []
         self._defined: dict[str, list[int]] = {"node": [], "element": []}
         self._used: dict[str, set[int]] = {"node": set(), "element": set()}
@@ -116,7 +117,7 @@ class _PlainFile:
         self._check_labels()
         # A coordinate that is left out is zero, and a direction may follow the three.
         nodes = [",".join([word.strip() or "0" for word in f"{line},,".split(",")[:4]]) for line in self._nodes]
-        return "\n".join(["*NODE", *nodes, *self._elements, *self._lists, ""])
+        return "\n".join(["*NODE", *nodes, *chain(*self._elements.values()), *self._lists, ""])
 
     def groups(self) -> Iterator[tuple[str, list[tuple[str, int]]]]:
         outer = {name for _, scope, name in self._sets if not scope}
@@ -143,7 +144,7 @@ class _PlainFile:
         elif card.keyword == "ELEMENT" and card.lines:
             plain_type, nodes = _plain_type(card.options.get("TYPE", ""))
             words = [word for row in card.rows() for word in row]
-            self._elements += [f"*ELEMENT, TYPE={plain_type}", ",".join(words)]
+            self._elements.setdefault(plain_type, [f"*ELEMENT, TYPE={plain_type}"]).append(",".join(words))
             rows = np.array(words, np.int64).reshape(-1, 1 + nodes)
             self._defined["element"] += rows[:, 0].tolist()
             self._used["node"].update(np.unique(rows[:, 1:]).tolist())

@@ -24,15 +24,17 @@ _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_")
 
 
 def read_geo(path: Path) -> MeshFile:
-    content = path.read_bytes()
-    if content.startswith(codecs.BOM_UTF8) or b"\0" in content or re.search(rb"\r(?![\r\n])", content):
-        # A mended copy elsewhere would not find the files that the script includes.
-        raise InputError("Gmsh reads no byte-order mark, UTF-16 or bare carriage returns; save it as plain UTF-8")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
     with TemporaryDirectory() as folder:
         output, report = Path(folder, "mesh.msh"), Path(folder, "report.txt")
-        command = [sys.executable, geo_process.__file__, str(path.absolute()), str(output), str(report)]
+        command = [
+            sys.executable,
+            geo_process.__file__,
+            str(_plain_script(path, Path(folder))),
+            str(output),
+            str(report),
+        ]
         process = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         messages = decode(report.read_bytes()).splitlines() if report.exists() else []
         if process.returncode == geo_process.NO_GMSH:
@@ -43,3 +45,15 @@ def read_geo(path: Path) -> MeshFile:
             raise InputError(f"Gmsh cannot mesh it: {cause}")
         mesh = read_msh(output)
     return replace(mesh, warnings=[*(f"Gmsh says: {message}" for message in messages), *mesh.warnings])
+
+
+def _plain_script(path: Path, folder: Path) -> Path:
+    """The script, or a copy in `folder` if it has a byte-order mark, UTF-16 or line ends that Gmsh does not know."""
+    content = path.read_bytes()
+    if not (content.startswith(codecs.BOM_UTF8) or re.search(rb"\0|\r(?![\r\n])", content)):
+        return path.absolute()
+    text = decode(content)
+    if re.search(r"\b(Include|Merge|\w+FromFile)\b", text):  # the copy would not find the files beside the script
+        raise InputError("Gmsh reads no byte-order mark, UTF-16 or bare carriage returns; save it as plain UTF-8")
+    (folder / path.name).write_text(text, "utf-8")
+    return folder / path.name

@@ -44,7 +44,7 @@ def read_med(path: Path) -> MeshFile:
 def _simplify(file: h5py.File) -> dict[Group, list[Group]]:
     """Take out the fields and the families, and return each family's groups.
 
-    meshio fails on a family that is in no group, and on a name that is not ASCII.
+    meshio fails on a family that is in no group, on a name that is not ASCII, and if only some shapes have families.
     """
     paths: list[str] = []
     file.visit(paths.append)
@@ -53,6 +53,8 @@ def _simplify(file: h5py.File) -> dict[Group, list[Group]]:
         folder, _, name = path.rpartition("/")
         if folder.endswith("/MAI") and name in _UNKNOWN_TO_MESHIO:
             raise InputError(f"meshio reads no {_UNKNOWN_TO_MESHIO[name]} from MED files; save the mesh as .msh")
+        if folder.endswith("/MAI") and "FAM" not in file[path]:
+            file[path]["FAM"] = np.zeros(file[path]["NOD"].attrs["NBR"], int)
         if folder.endswith(("/ELEME", "/NOEUD")):
             family = file[path]
             names = family["GRO/NOM"][()] if "GRO" in family else []

@@ -30,8 +30,11 @@ READERS: dict[tuple[str, ...], Callable[[Path], MeshFile]] = {
 
 
 def read_file(path: Path) -> MeshFile:
+    reader = _reader(path)
+    if not path.stat().st_size:
+        raise InputError("the file is empty")
     with _reporting_damage():
-        return _reader(path)(path)
+        return reader(path)
 
 
 def read_tags(path: Path, mesh: MeshFile) -> MeshFile:

@@ -31,21 +31,29 @@ def read_xdmf(path: Path) -> MeshFile:
 
     blocks, arrays = [], []
     for grid in grids:
-        attributes = {
-            attribute.get("Name", ""): _array(attribute.findall("DataItem")[0], path.parent)
-            for attribute in grid.iterfind("Attribute[@Center='Cell']")
-        }
-        for shape, nodes, rows in _elements(grid.findall("Topology")[0], path.parent):
+        elements = list(_elements(grid.findall("Topology")[0], path.parent))
+        attributes = dict(_scalar_attributes(grid, sum(len(rows) for _, _, rows in elements), path.parent))
+        for shape, nodes, rows in elements:
             blocks.append(Block(shape, shape.reorder(nodes, VTK_ORDER)))
             arrays += [TagArray(name, blocks[-1], values[rows]) for name, values in attributes.items()]
     groups, warnings = groups_from_arrays(arrays)
     return MeshFile(points, blocks + groups, warnings=warnings)
 
 
+def _scalar_attributes(grid: ElementTree.Element, count: int, folder: Path) -> Iterator[tuple[str, np.ndarray]]:
+    """The attributes that hold one number for each of the grid's `count` elements."""
+    for attribute in grid.iterfind("Attribute[@Center='Cell']"):
+        name, values = attribute.get("Name", ""), _array(attribute.findall("DataItem")[0], folder)
+        if values.size == count:
+            yield name, values.ravel()
+        elif values.dtype.kind in "iu" and values.size < count:
+            raise ValueError(f"the tags {name!r} have {values.size} values for {count} elements")
+
+
 def _points(geometry: ElementTree.Element, folder: Path) -> np.ndarray:
     points = _array(geometry.findall("DataItem")[0], folder).astype(np.float64)
     axes = geometry.get("GeometryType", geometry.get("Type", "XYZ"))
-    return points if points.ndim == 2 else points.reshape(-1, len(axes))
+    return points if points.shape[1:] in ((1,), (2,), (3,)) else points.reshape(-1, len(axes))
 
 
 def _elements(topology: ElementTree.Element, folder: Path) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
