@@ -1,36 +1,42 @@
-"""Columns of a scenario table, whatever its format, and how their names are matched."""
+"""The columns of a scenario table, whatever its format."""
 
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fegame.errors import InputError
+from fegame.inputs.tables.names import Heading
 
-WEIGHT = "weight"
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """A column is converted only on demand, so that what is wrong in an unused one does no harm."""
 
-    name: str
-    rows: Sequence[int]  # as the user numbers them
+    heading: Heading
+    rows: Sequence[int]  # As the user numbers them.
     convert: Callable[[], np.ndarray]
+    is_text: bool = False  # It holds labels or notes, not numbers.
+
+    @cached_property
+    def outcome(self) -> np.ndarray | InputError:
+        """The numbers, or why there are none."""
+        try:
+            values = self.convert()
+        except InputError as error:
+            return error
+        if not len(values):
+            return InputError("the table has no rows")
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            return cell_error(self.rows[bad[0]], self.heading, f"{values[bad[0]]:g} is not a finite number")
+        return values
+
+    def numbers(self) -> np.ndarray:
+        if isinstance(self.outcome, InputError):
+            raise self.outcome
+        return self.outcome
 
 
-def key(name: str) -> str:
-    """What two spellings of a name have in common, if they differ in case or spacing only."""
-    visible = (letter for letter in unicodedata.normalize("NFKC", name) if unicodedata.category(letter) != "Cf")
-    return " ".join("".join(visible).casefold().split())
-
-
-def cell_error(row: int, column: str, problem: str) -> InputError:
-    return InputError(f"row {row}, column {column!r}: {problem}")
-
-
-def no_such_column(name: object, known: Sequence[str]) -> InputError:
-    listed = ", ".join(repr(other[:40]) for other in known[:30]) + (", ..." if len(known) > 30 else "")
-    hint = "" if str(name).isascii() else ". If they look garbled, give the file's encoding, or save it as UTF-8"
-    return InputError(f"there is no column {name!r}; the columns are {listed}{hint}")
+def cell_error(row: int, heading: Heading, problem: str) -> InputError:
+    return InputError(f"row {row}, column {heading.text!r}: {problem}")

@@ -1,8 +1,11 @@
 """Scenario tables: named columns of numbers, with a row per sample."""
 
 import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from mpi4py import MPI
 
@@ -10,40 +13,20 @@ import numpy as np
 
 from fegame.errors import InputError
 from fegame.inputs.files import decode, reading
-from fegame.inputs.tables.arrays import npy_columns, npz_columns
-from fegame.inputs.tables.columns import WEIGHT, Column, cell_error, key, no_such_column
-from fegame.inputs.tables.text import text_columns
+from fegame.inputs.tables import workbooks
+from fegame.inputs.tables.arrays import archive_members, npy_columns, npz_columns
+from fegame.inputs.tables.columns import Column
+from fegame.inputs.tables.layout import Grid
+from fegame.inputs.tables.names import key, place_of
+from fegame.inputs.tables.summaries import check_for_summaries
+from fegame.inputs.tables.table import Table
+from fegame.inputs.tables.text import text_grid
+from fegame.inputs.tables.weights import checked_weights, find_weights
 from fegame.mpi.parallel import on_root
 
 MAX_BYTES = 32 * 2**20
-
-
-class Table:
-    """`table[name]` is a column of floats, in any letter case. `weights` is the `weight` column, or None."""
-
-    def __init__(self, path: Path, columns: dict[str, np.ndarray | InputError], length: int) -> None:
-        self._path, self._columns, self._length = path, columns, length
-        self._names = {key(name): name for name in columns}
-        self.weights = self[WEIGHT] if WEIGHT in self._names else None
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        with reading(self._path):
-            if name not in self:
-                raise no_such_column(name, list(self._columns))
-            column = self._columns[self._names[key(name)]]
-            if isinstance(column, InputError):
-                raise column
-            return column
-
-    def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and key(name) in self._names
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __repr__(self) -> str:
-        usable = (name for name, column in self._columns.items() if isinstance(column, np.ndarray))
-        return f"<table of {len(self)} rows; columns: {', '.join(usable)}>"
+_ZIP_ARCHIVE = b"PK\3\4"
+_OLD_OFFICE_FILE = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -53,74 +36,93 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    sheet: str | None = None,
+    weights: str | Literal[False] | None = None,
 ) -> Table:
-    """Read a CSV, TSV, .npy or .npz file of at most 32 MiB on rank 0 of `comm`, for every rank. Collective.
+    """Read a CSV, TSV, .xlsx, .ods, .npy or .npz file of at most 32 MiB on rank 0 of `comm`, for all. Collective.
 
-    `columns` are checked at once and the others dropped, apart from `weight`. Without them, a column is checked when
-    it is looked up. `decimal` ("." or ",") and `encoding` are for files that leave them in doubt.
+    `columns` are checked at once and the others dropped, apart from the weights. Without them, a column is checked when
+    it is looked up. `decimal` ("." or ","), `encoding`, `sheet` and `weights` (a column's name, or False for none) are
+    for files that leave them in doubt.
     """
-    wanted = None if columns is None else _check_names(columns)
+    wanted = [] if columns is None else _checked_names(columns)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    if not isinstance(sheet, str | None):
+        raise InputError(f"sheet must be a sheet's name, not {sheet!r}")
+    if not isinstance(weights, str | None) and weights is not False:
+        raise InputError(f"weights must be a column's name or False, not {weights!r}")
     with reading(path) as file:
-        return on_root(comm, lambda: _select(file, _parse(file, wanted, decimal, encoding), wanted))
+        reader = _Reader(file, wanted, decimal, encoding, sheet, weights)
+        table, doubts = on_root(comm, lambda: (reader.read(), reader.doubts))
+    for doubt in doubts:  # On every rank, since a filter may turn a warning into an error.
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return table
 
 
-def _check_names(columns: Iterable[str]) -> list[str]:
+def _checked_names(columns: Iterable[str]) -> list[str]:
     names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
     if not names or not all(isinstance(name, str) for name in names) or len(set(map(key, names))) < len(names):
         raise InputError(f"columns must be a list of different names, not {columns!r}")
     return names
 
 
-def _parse(path: Path, wanted: Sequence[str] | None, decimal: str | None, encoding: str | None) -> list[Column]:
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES >> 20} MiB; pass such data to Samples as arrays")
-    if content.startswith(np.lib.format.MAGIC_PREFIX):
-        return npy_columns(content, wanted)
-    if content.startswith(b"PK\3\4"):
-        return npz_columns(content, wanted, MAX_BYTES)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an Excel workbook; save the table as CSV")
-    return text_columns(decode(content, encoding), wanted, decimal)
+@dataclass
+class _Reader:
+    path: Path
+    wanted: list[str]  # Empty for all columns.
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    weights: str | Literal[False] | None
+    doubts: list[str] = field(default_factory=list)
 
+    def read(self) -> Table:
+        with self.path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(
+                f"it is larger than the limit of {MAX_BYTES >> 20} MiB; pass such data to Samples as arrays"
+            )
+        if content.startswith(_OLD_OFFICE_FILE):
+            raise InputError("this is an .xls workbook, or one with a password; save the table as CSV or .xlsx")
+        members = archive_members(content, MAX_BYTES) if content.startswith(_ZIP_ARCHIVE) else []
+        if not all(name.endswith(".npy") for name in members):
+            return self._from_workbook(content, members)
+        if self.sheet is not None:
+            raise InputError(f"sheet={self.sheet!r} is given, but this is no workbook")
+        if members:
+            return self._from_columns(npz_columns(content, self.wanted))
+        if content.startswith(np.lib.format.MAGIC_PREFIX):
+            return self._from_columns(npy_columns(content, self.wanted))
+        grid = text_grid(decode(content, self.encoding), self.wanted, self.decimal)
+        return self._from_columns(list(grid.columns.values()), grid)
 
-def _select(path: Path, found: list[Column], wanted: Sequence[str] | None) -> Table:
-    by_key: dict[str, list[Column]] = {}
-    for column in found:
-        by_key.setdefault(key(column.name), []).append(column)
-    for name in wanted or ():
-        if key(name) not in by_key:
-            raise no_such_column(name, [column.name for column in found])
+    def _from_workbook(self, content: bytes, members: list[str]) -> Table:
+        sheet = workbooks.choose_sheet(workbooks.read_sheets(content, members), self.sheet, self.wanted)
+        try:
+            grid = workbooks.sheet_grid(sheet, self.wanted, self.decimal)
+            if hidden := [row.number for row in grid.rows if row.hidden]:
+                self.doubts.append(
+                    f"hidden or filtered rows are read as scenarios ({len(hidden)} of them, from row {hidden[0]} on); "
+                    "show them, or delete them"
+                )
+            return self._from_columns(list(grid.columns.values()), grid)
+        except InputError as error:
+            raise InputError(f"sheet {sheet.name!r}: {error}") from None
 
-    required = {WEIGHT, *map(key, wanted or ())}
-    columns: dict[str, np.ndarray | InputError] = {}
-    for name, namesakes in by_key.items():
-        if name in required:
-            columns[namesakes[0].name] = _numbers(*namesakes)
-        elif wanted is None:
-            try:
-                columns[namesakes[0].name] = _numbers(*namesakes)
-            except InputError as error:
-                columns[namesakes[0].name] = error
-
-    lengths = {name: len(column) for name, column in columns.items() if isinstance(column, np.ndarray)}
-    if not lengths:
-        raise InputError(f"no column holds only numbers: {'; '.join(map(str, list(columns.values())[:3]))}")
-    if len(set(lengths.values())) > 1:
-        raise InputError(f"the columns differ in length: {lengths}")
-    return Table(path, columns, max(lengths.values()))
-
-
-def _numbers(column: Column, *namesakes: Column) -> np.ndarray:
-    if namesakes:
-        raise InputError(f"{1 + len(namesakes)} columns are named {column.name!r}; rename all but one")
-    values = column.convert()
-    if not len(values):
-        raise InputError("the table has no rows")
-    lowest, demand = (0, "a positive weight") if key(column.name) == WEIGHT else (-np.inf, "a finite number")
-    if (bad := np.flatnonzero(~np.isfinite(values) | (values <= lowest))).size:
-        raise cell_error(column.rows[bad[0]], column.name, f"{values[bad[0]]:g} is not {demand}")
-    return values
+    def _from_columns(self, columns: list[Column], grid: Grid | None = None) -> Table:
+        headings = [column.heading for column in columns]
+        asked_for = [columns[place_of(name, headings)] for name in self.wanted]
+        if self.weights is None:
+            weighting = find_weights(columns, asked_for, self.doubts.append)
+        else:
+            weighting = None if self.weights is False else columns[place_of(self.weights, headings)]
+        kept = [column for column in columns if not asked_for or column in asked_for or column is weighting]
+        if grid is not None:
+            variables = [column.outcome for column in kept if isinstance(column.outcome, np.ndarray)]
+            weights = weighting.outcome if weighting and isinstance(weighting.outcome, np.ndarray) else None
+            check_for_summaries(grid, variables, weights, self.doubts.append)
+        for column in asked_for:
+            column.numbers()
+        return Table(self.path, kept, checked_weights(weighting) if weighting else None)
