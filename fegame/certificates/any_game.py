@@ -1,123 +1,77 @@
-"""Examines a point through the game protocol alone."""
+"""Examines a point through the game protocol alone. Products with the Jacobian of P are finite differences."""
 
-import math
-from contextlib import suppress
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from petsc4py.PETSc import Vec
 
+from fegame.certificates.deviations import Deviations
 from fegame.certificates.findings import Findings
+from fegame.certificates.monotonicity import KrylovSpace
+from fegame.certificates.optimality import with_exact_zeros
+from fegame.certificates.stacked import StackedGame, stacked
 from fegame.core import vectors
 from fegame.core.game import Game, Point
-from fegame.core.vectors import Profile
-from fegame.methods.method import Stalled
-from fegame.methods.self_tuned.method import SelfTuned
-from fegame.methods.self_tuned.relative_error import Assessor
-from fegame.methods.self_tuned.rescaled import Rescaled
+from fegame.core.kkt import kkt_residual
 
 DIRECTIONS = 100
-"""The monotonicity is searched for in at most so many."""
+"""The Jacobian is searched in at most so many, which is all of it for a small game."""
+OWN_DIRECTIONS = 40
+"""Likewise for each player's own Hessian, which is symmetric, so that the search finds its ends sooner."""
+DIFFERENCE_STEP = 1e-5
+"""As a share of the length: about the cube root of the rounding unit, which suits central differences."""
+TRUNCATION, ROUNDING = 1e-6, 1e-8
+"""The differences' errors, generously: as a share of the Jacobian's norm, and of the gradient's size per length."""
+
+
+class _Curvature(NamedTuple):
+    least: float
+    direction: np.ndarray
+    negative: bool  # beyond the errors of the differences
 
 
 def examine(game: Game, point: Point) -> Findings:
-    rescaled, x = Rescaled(game), point.strategies
-    length = vectors.norm(x) or 1.0
-    error, kkt = Assessor(rescaled).assess(rescaled.enter(point), length, math.inf)
-    gradient = game.create_strategies()
-    game.pseudo_gradient(x, gradient)
-    jacobian = _projected_jacobian(rescaled, rescaled.enter(point).strategies, 1e-5 * length)
-    slope = float(np.linalg.norm(jacobian, 2))
+    arrays, x = StackedGame(game), stacked(point.strategies)
+    optimality, image = with_exact_zeros(arrays, x, vectors.gather(point.multiplier)), arrays.apply(x)
+    length, sizes = float(np.linalg.norm(x)) or 1.0, optimality.gradient_sizes
+    whole = _least_curvature(arrays.trial_gradient, x, length, float(np.linalg.norm(sizes)), DIRECTIONS)
+    curvatures, outcomes = [whole], []
+    for player in range(len(arrays.blocks)):
+        own = Deviations(optimality, player)
+        own_length = float(np.linalg.norm(own.start)) or length
+        curvature = _least_curvature(own.gradient, own.start, own_length, sizes[player], OWN_DIRECTIONS)
+        outcomes.append(own.best(curvature.direction))
+        # Beside a player in larger units, the search of the whole Jacobian takes this one's for noise.
+        if curvature.negative:
+            curvatures.append(curvature)
+    gains, moves = np.transpose(outcomes)
     return Findings(
-        error=error,
-        kkt=kkt,
-        max_violation=game._violation(x)[0],
-        gains=np.array([_gain(_Response(game, x, player), point.multiplier) for player in range(len(x))]),
-        stakes=np.full(len(x), length * (vectors.norm(gradient) + slope * length)),
-        monotonicity=float(np.linalg.eigvalsh((jacobian + jacobian.T) / 2)[0]),
-        monotonicity_noise=1e-6 * slope + 1e-9 * vectors.norm(gradient) / length,
+        error=optimality.error,
+        kkt=kkt_residual(game, point),
+        max_violation=float(np.abs(image - arrays.project(image)).max(initial=0)),
+        gains=gains,
+        gain_scales=sizes * (optimality.lengths + moves),
+        gain_noise=np.zeros(gains.size),
+        monotonicity=min(each.least for each in curvatures),
+        monotone=not any(each.negative for each in curvatures),
     )
 
 
-class _Response(Game):
-    """One player's problem with the others held at x. The shared set is shifted so that x itself lies in it."""
+def _least_curvature(
+    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, length: float, gradient_size: float, most: int
+) -> _Curvature:
+    step, at_x = DIFFERENCE_STEP * length, gradient(x)
 
-    def __init__(self, game: Game, x: Profile, player: int) -> None:
-        self.game, self.comm, self.player, self.start = game, game.comm, player, x[player]
-        self.joint, self.alone, self.image = vectors.copy(x), vectors.zeros_like(x), vectors.zeros_like(x)
-        self.shift, own_part = game.create_shared(), game.create_shared()
-        game.apply(x, self.shift)
-        game.project(self.shift)
-        self.apply([self.start], own_part)
-        self.shift.axpy(-1, own_part)
+    def product(direction: np.ndarray) -> np.ndarray:
+        """One-sided at the edge of the gradient's domain, and zero where it is defined on neither side."""
+        ahead, behind = gradient(x + step * direction), gradient(x - step * direction)
+        with np.errstate(invalid="ignore"):
+            differences = (ahead - behind) / 2, ahead - at_x, at_x - behind, np.zeros(x.size)
+        return next(each for each in differences if np.isfinite(each).all()) / step
 
-    def create_strategies(self) -> Profile:
-        return [vectors.zero_like(self.start)]
-
-    def create_shared(self) -> Vec:
-        return self.game.create_shared()
-
-    def pseudo_gradient(self, x: Profile, out: Profile) -> None:
-        x[0].copy(self.joint[self.player])
-        self.game.pseudo_gradient(self.joint, self.image)
-        self.image[self.player].copy(out[0])
-
-    def apply(self, x: Profile, out: Vec) -> None:
-        x[0].copy(self.alone[self.player])
-        self.game.apply(self.alone, out)
-
-    def apply_adjoint(self, y: Vec, out: Profile) -> None:
-        self.game.apply_adjoint(y, self.image)
-        self.image[self.player].copy(out[0])
-
-    def project(self, y: Vec) -> None:
-        y.axpy(1, self.shift)
-        self.game.project(y)
-        y.axpy(-1, self.shift)
-
-    def prox(self, player: int, x: Vec, step: float) -> None:
-        self.game.prox(self.player, x, step)
-
-
-def _gain(response: _Response, multiplier: Vec) -> float:
-    method = SelfTuned(tol=1e-8)
-    run = method._start(response, Point([response.start.copy()], multiplier.copy()))
-    with suppress(Stalled):
-        if any(run.step(iteration).error <= method.tol for iteration in range(1, 1001)):
-            return max(_descent(response, run.point().strategies), 0.0)
-    return math.nan
-
-
-def _descent(response: _Response, best: Profile) -> float:
-    """The integral of the slope of J + φ from `best` back to the start, since a game need not give its objectives."""
-    way, x, gradient, pulled = (response.create_strategies() for _ in range(4))
-    vectors.combine(way, (1, [response.start]), (-1, best))
-    total, (positions, weights) = 0.0, np.polynomial.legendre.leggauss(32)
-    for position, weight in zip(positions, weights, strict=True):
-        response.pseudo_gradient(vectors.combine(x, (1, best), ((position + 1) / 2, way)), gradient)
-        # A short proximal step follows the slope of φ.
-        step = 1e-6 * vectors.norm(x) / (vectors.norm(gradient) or 1.0) or 1e-12
-        response.prox(0, vectors.combine(pulled, (1, x))[0], step)
-        vectors.add(gradient, (1 / step, vectors.add(x, (-1, pulled))))
-        total += weight / 2 * vectors.dot(gradient, way)
-    return total
-
-
-def _projected_jacobian(game: Game, x: Profile, distance: float) -> np.ndarray:
-    """Arnoldi's method on central differences of P: the whole Jacobian if the game is small."""
-    count = min(sum(block.size for block in x), DIRECTIONS)
-    basis: list[Profile] = []
-    images: list[Profile] = []
-    shifted, behind = game.create_strategies(), game.create_strategies()
-    for seed in range(count):
-        direction = game.create_strategies()
-        vectors.fill_with_noise(direction, seed)
-        if images and (size := vectors.norm(images[-1])) > 0:
-            # The noise carries on where the Krylov space ends.
-            vectors.add(direction, (1e4 * vectors.norm(direction) / size, images[-1]))
-        for earlier in 2 * basis:
-            vectors.add(direction, (-vectors.dot(direction, earlier), earlier))
-        basis.append(vectors.combine(game.create_strategies(), (1 / vectors.norm(direction), direction)))
-        game.pseudo_gradient(vectors.combine(shifted, (1, x), (distance, basis[-1])), direction)
-        game.pseudo_gradient(vectors.combine(shifted, (1, x), (-distance, basis[-1])), behind)
-        images.append(vectors.combine(game.create_strategies(), (0.5 / distance, direction), (-0.5 / distance, behind)))
-    return np.nan_to_num([[vectors.dot(direction, image) for image in images] for direction in basis])
+    space = KrylovSpace(product, x.size)
+    for _ in range(min(most, x.size)):
+        space.extend()
+    values, directions = np.linalg.eigh(space.projected())
+    noise = TRUNCATION * np.linalg.norm(space.images) + ROUNDING * (gradient_size + np.linalg.norm(at_x)) / length
+    return _Curvature(float(values[0]), directions[:, 0] @ space.basis, bool(values[0] < -noise))

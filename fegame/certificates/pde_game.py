@@ -1,114 +1,120 @@
-"""Examines a point of a PDE game. Residuals come from assembling and solving every sample anew."""
+"""Examines a point of a PDE game, whose pseudo-gradient is P(x) = cost ∘ (mass x) + K x + P(0).
 
-import copy
+With g = P(x) + Aᵀλ from samples that are solved anew, the error is the largest of
+
+    stationarity      ‖x_i − prox(x_i − t_i g_i)‖ / length_i,    t_i = length_i / gradient_size_i,
+    complementarity   the part of Aᵀλ, in player i's entries, that comes from bounds with a slack,
+    the breach        relative to what the controls do to the states.
+
+Each player's length and gradient size are its own, so no other player's units can hide its error. Where a cost is not
+tiny, gradient_size_i is about cost_i ‖x_i‖, and stationarity is then about the relative error of the control.
+"""
+
 import math
-from typing import cast
 
 import numpy as np
-import scipy.linalg
 
-from fegame.certificates.findings import Findings
+from fegame.certificates.best_response import best_response
+from fegame.certificates.findings import Findings, norms, relative, spread
+from fegame.certificates.pde_monotonicity import modulus
+from fegame.certificates.pde_sums import SampleSums
 from fegame.core import vectors
 from fegame.core.game import Point
 from fegame.core.progress import KKTResidual
-from fegame.core.scenarios import Scenarios, Survey, prox
-from fegame.errors import InfeasibleError
-from fegame.methods.working_set.leader import Announcer, lead
-from fegame.methods.working_set.low_rank import LowRank, build_model
-from fegame.methods.working_set.method import WorkingSetRun
-from fegame.methods.working_set.problem import Problem
-from fegame.mpi import parallel
+from fegame.core.scenarios import Scenarios, prox
 from fegame.pde.game import PDEGame
-from fegame.pde.sweeps.streaming import SolvedSample, stream
+
+TERMS_SHARE = 1e-3
+"""Of the terms that cancel in a gradient or a move. It stands in where the cost or the control is near zero."""
+OFFSET_SHARE = 1e-2
+"""Of the states themselves. They may be large beside what the controls do, as temperatures in kelvin are."""
+NOISE_SHARE = 1e-6
+"""Of sizes that only set the level of rounding errors, for solutions that are zero."""
+ROUNDING = 1e-12
+"""The relative error of an objective's terms."""
+LEAST_MARGIN = 1e-10
+"""A best response gets this share of the states' size as room, since the others may leave it none."""
+RESPONSE_ERROR = 1e-5
+"""A response is refused if it breaches the bounds, or loses against staying put, by more than this share."""
 
 
 def examine(game: PDEGame, point: Point) -> Findings:
     scenarios, x = game._scenarios, vectors.stack(point.strategies)
-    survey, sums = scenarios.survey(x), _Sums(game, point)
-    gradient = sums.tracking + scenarios.cost * (scenarios.mass @ x) + sums.pulled
-    own = np.linalg.norm(x - prox(x - gradient, scenarios.box, scenarios.sparsity))
+    blocks, box, sparsity = scenarios.blocks, scenarios.box, scenarios.sparsity
+    curvatures, at_origin = _own_curvatures(scenarios), game.create_strategies()
+    game.pseudo_gradient(vectors.zeros_like(at_origin), at_origin)
+    offset = vectors.stack(at_origin)
 
-    def assess() -> tuple[float, float]:
-        announcer = cast(Scenarios, Announcer(scenarios))
-        model = build_model(announcer)
-        return _relative_error(announcer, model, x, gradient, sums, survey), _monotonicity(announcer, model)
+    # How far each player would move on its own tells the size of a solution that is zero.
+    first_move = np.clip(-offset / spread(curvatures, blocks), *box)
+    least_state = NOISE_SHARE * scenarios.survey(first_move).effect_size
+    survey = scenarios.survey(x)
+    state_scale = survey.effect_size + OFFSET_SHARE * survey.state_size + least_state
+    sums = SampleSums(game, point, state_scale)
 
-    error, monotonicity = lead(scenarios, assess)
+    expense = scenarios.cost * (scenarios.mass @ x)
+    gradient = expense + sums.tracking + sums.pulled
+    terms = norms(np.abs(sums.tracking - offset) + np.abs(offset) + sums.pulled_terms + sparsity * (x != 0), blocks)
+    noise = NOISE_SHARE * norms(sums.tracking_terms, blocks)
+    gradient_sizes = norms(expense, blocks) + TERMS_SHARE * terms + noise
+    reach = np.minimum((TERMS_SHARE * terms + noise) / curvatures, TERMS_SHARE * norms(box[1] - box[0], blocks))
+    lengths = norms(x, blocks) + reach
+
+    steps = spread(np.divide(lengths, gradient_sizes, out=1 / curvatures, where=lengths * gradient_sizes > 0), blocks)
+    stationarity = relative(norms(x - prox(x - steps * gradient, box, steps * sparsity), blocks), lengths)
+    complementarity = relative(norms(sums.pulled_by_slack, blocks), norms(sums.pulled_terms, blocks) + gradient_sizes)
+    breach = relative(np.array([sums.max_violation]), state_scale + sums.max_violation)
+
     objectives = game.objectives(point.strategies)
-    # A breach that the point already has must not keep the players from responding.
-    margin = max(sums.max_violation, 1e-10 * survey.state_size)
-    responses = [_best_objective(game, point, player, margin) for player in range(objectives.size)]
+    gain_scales = np.abs(objectives) + gradient_sizes * lengths
+    gains, gain_noise = _gains(game, point, sums, objectives, gain_scales, state_scale)
+    monotonicity, monotone = modulus(game, curvatures)
+    own = float(np.linalg.norm(x - prox(x - gradient, box, sparsity)))
     return Findings(
-        error=error,
-        kkt=KKTResidual(math.sqrt(sums.squared_breach), 0.0, math.sqrt(sums.squared_complementarity), float(own)),
+        error=float(np.concatenate([stationarity, complementarity, breach]).max()),
+        kkt=KKTResidual(sums.breach_norm, 0.0, sums.complementarity_norm, own),
         max_violation=sums.max_violation,
-        gains=np.maximum(objectives - responses, 0),
-        stakes=objectives + sums.force * survey.state_size,
+        gains=gains,
+        gain_scales=gain_scales,
+        gain_noise=gain_noise,
         monotonicity=monotonicity,
-        monotonicity_noise=1e-9 * np.linalg.norm(sums.tracking) / (np.linalg.norm(x) or math.inf),
+        monotone=monotone,
     )
 
 
-class _Sums:
-    """The expectations in the KKT conditions."""
-
-    def __init__(self, game: PDEGame, point: Point) -> None:
-        x, ensemble, model = vectors.stack(point.strategies), game._ensemble, game._model
-        multipliers = point.multiplier.array_r.reshape(-1, model.size)
-        gradients, scalars, peaks = np.zeros((2, x.size)), np.zeros(4), [0.0]
-
-        def visit(sample: SolvedSample) -> None:
-            weight, state = ensemble.samples.weights[sample.index], sample.state
-            terms = zip(model.controls.blocks, model.observed_masses, sample.system.target_loads, strict=True)
-            for block, mass, target in terms:
-                gradients[0, block] += weight * sample.pull_back(mass @ state - target)[block]
-            metric, multiplier = math.sqrt(weight) * model.root_mass, multipliers[sample.index - ensemble.own.start]
-            if multiplier.any():
-                gradients[1] += sample.pull_back(metric * multiplier)
-            lower, upper = sample.system.state_bounds
-            slack = np.maximum(np.where(multiplier > 0, upper - state, state - lower), 0)
-            forces, size = np.abs(metric * multiplier), np.abs(state).max()
-            scalars[0] += np.sum((metric * np.maximum(sample.breach, 0)) ** 2)
-            scalars[1] += np.sum(np.minimum(metric * slack, np.abs(multiplier)) ** 2)
-            scalars[2:] += forces @ np.minimum(slack, size), forces.sum()
-            peaks.append(float(sample.breach.max()))
-
-        stream(ensemble, ensemble.samples, x, visit)
-        self.tracking, self.pulled = parallel.total(game.comm, gradients)
-        self.squared_breach, self.squared_complementarity, self.gap, self.force = parallel.total(game.comm, scalars)
-        self.max_violation = max(game.comm.allgather(max(peaks)))
+def _own_curvatures(scenarios: Scenarios) -> np.ndarray:
+    """Roughly the norm of each player's own Hessian; 1 for a player who has none."""
+    probe, curvatures = np.random.default_rng(0).random(scenarios.cost.size), []  # Its mean excites the smooth modes.
+    for block in scenarios.blocks:
+        alone = np.zeros(probe.size)
+        alone[block] = probe[block] / np.linalg.norm(probe[block])
+        curvatures.append(scenarios.cost[block.start] + np.linalg.norm(scenarios.coupling(alone)[block]) or 1.0)
+    return np.array(curvatures)
 
 
-def _relative_error(
-    scenarios: Scenarios, model: LowRank, x: np.ndarray, gradient: np.ndarray, sums: _Sums, survey: Survey
-) -> float:
-    x, unit = x * model.unit, model.unit
-    problem = Problem(scenarios, model, x)
-    problem.take_sizes(survey, sums.tracking / unit - problem.offset, sums.pulled / unit)
-    complementarity = sums.gap / (sums.force * problem.state_size + problem.lengths(x).max() ** 2)
-    return float(
-        np.max([problem.stationarity(x, gradient / unit), sums.max_violation / problem.state_size, complementarity])
-    )
+def _gains(
+    game: PDEGame, point: Point, sums: SampleSums, objectives: np.ndarray, scales: np.ndarray, state_scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each player's gain, and how much of it is due to rounding and to the room that the response was given.
 
-
-def _best_objective(game: PDEGame, point: Point, player: int, margin: float) -> float:
-    """With the others held where they are, the equilibrium is this player's best response."""
-    alone, x = copy.copy(game._scenarios), vectors.stack(point.strategies)
-    alone.box, alone.margin = np.array([x, x]), margin
-    alone.box[:, alone.blocks[player]] = game._scenarios.box[:, alone.blocks[player]]
-    try:
-        run = WorkingSetRun(alone, Point(vectors.copy(point.strategies), point.multiplier.copy()), tol=1e-6)
-        return game.objectives(run.point().strategies)[player] if run.finish() else math.nan
-    except InfeasibleError:  # The point itself lies outside this player's bounds.
-        return math.nan
-
-
-def _monotonicity(scenarios: Scenarios, model: LowRank) -> float:
-    """Rayleigh–Ritz with the true Jacobian, in the L² norm, on the directions that the model finds least monotone."""
-    directions = [model.basis.expand(mode) / model.unit for mode in np.linalg.eigh(model.core + model.core.T)[1].T[:8]]
-    # K is compact, so the roughest controls of the cheapest player feel little more than their cost.
-    rough = np.random.default_rng(0).standard_normal(model.unit.size) * (scenarios.cost == scenarios.cost.min())
-    basis = scipy.linalg.orth(np.array([each / np.linalg.norm(each) for each in (*directions, rough)]).T).T
-    masses = (scenarios.mass @ basis.T).T
-    jacobian = basis @ (scenarios.cost * masses + np.array([scenarios.coupling(each) for each in basis])).T
-    return float(scipy.linalg.eigh((jacobian + jacobian.T) / 2, basis @ masses.T, eigvals_only=True)[0])
+    At an exact equilibrium, a response whose states exceed their bounds by ε gains at most ε Σ|ν| + the duality gap.
+    """
+    scenarios, x = game._scenarios, vectors.stack(point.strategies)
+    # A breach that the point already has must not keep the players from responding.
+    margin = max(sums.max_violation, LEAST_MARGIN * state_scale / OFFSET_SHARE)
+    gains, noise = np.full(objectives.size, math.nan), ROUNDING * sums.objective_terms + sums.duality_gap
+    for player, block in enumerate(scenarios.blocks):
+        lower, upper = scenarios.box[:, block]
+        answer = x if np.array_equal(lower, upper) else best_response(game, point, player, margin)
+        if answer is None or not np.isfinite(answer).all():
+            continue
+        response = x.copy()
+        response[block] = np.clip(answer[block], lower, upper)
+        gain = objectives[player] - game.objectives(vectors.unstack(response, game.create_strategies()))[player]
+        survey = scenarios.survey(response)
+        breach, room = max(float(survey.peaks.max()), 0.0), RESPONSE_ERROR * (state_scale + survey.effect_size)
+        noise[player] += sums.multiplier_mass * breach
+        most_loss = RESPONSE_ERROR * scales[player] + sums.multiplier_mass * room + noise[player]
+        if breach <= margin + room and -gain <= most_loss:
+            gains[player] = max(gain, 0)
+    return gains, noise

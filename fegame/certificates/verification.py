@@ -22,11 +22,11 @@ class Verification:
 
     passed: bool
     error: float
-    """The largest of the KKT residuals, each relative to its natural size, so free of units."""
+    """The largest of the KKT residuals, each relative to its own player's or row's terms, so free of units."""
     kkt: KKTResidual
     max_violation: float
     gains: np.ndarray
-    """How much each player would lower its objective by a best response; NaN where none was found."""
+    """How much each player would lower its objective by a best response; NaN, which fails, where none was found."""
     monotonicity: float
     """The least ⟨P(x) − P(y), x − y⟩ / ‖x − y‖² found. The true modulus is no larger."""
     monotone: bool
@@ -52,23 +52,23 @@ class Verification:
 def verify(game: Game, result: Result, *, tol: float = 1e-5) -> Verification:
     """Check a result from its strategies and multiplier alone. Collective.
 
-    It passes if its relative error is at most `tol` and no player gains more than `tol` of what is at stake for it.
+    It passes if its relative error is at most `tol`, and every player's best response was found and gains no more than
+    `tol` relative to that player's own costs.
     A game that is not monotone gets a `RuntimeWarning`: it may have other equilibria.
     """
     tol = checks.number("tol", tol, above=0)
     point = checked_point(game, result)
     with runtime.one_blas_thread():
         found: Findings = pde_game.examine(game, point) if isinstance(game, PDEGame) else any_game.examine(game, point)
-    monotone = bool(found.monotonicity >= -found.monotonicity_noise)
-    if not monotone:
+    if not found.monotone:
         message = f"the game is not monotone (modulus {found.monotonicity:.2g}), so it may have other equilibria"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Verification(
-        passed=bool(found.error <= tol and not (found.gains > tol * found.stakes).any()),
+        passed=bool(found.error <= tol and (found.gains <= tol * found.gain_scales + found.gain_noise).all()),
         error=found.error,
         kkt=found.kkt,
         max_violation=found.max_violation,
         gains=found.gains,
         monotonicity=found.monotonicity,
-        monotone=monotone,
+        monotone=found.monotone,
     )
