@@ -149,7 +149,9 @@ class Deviations:
         problem = _SinglePlayer(self, gradient, weight)
         if not np.isfinite(gradient(self.game.nearest_own(self.player, start))).all():
             return None
-        result = solve(problem, tol=EXACT, max_iterations=MAX_ITERATIONS, initial=[start], raise_on_failure=False)
+        result = solve(
+            problem, tol=EXACT, max_iterations=MAX_ITERATIONS, initial=[start], raise_on_failure=False, progress=False
+        )
         z, multiplier = result.strategies[0], result.multiplier()
         if not (np.isfinite(z).all() and np.isfinite(multiplier).all()):
             return None
