@@ -123,14 +123,15 @@ def test_a_weight_counts_like_repeated_samples():
     assert distance(fegame.solve(build({**spec, "weights": [3, 1, 2]})), fegame.solve(build(repeated))) < 1e-6
 
 
-@pytest.mark.parametrize("budget", [0, 100_000])
-def test_factors_beyond_the_memory_budget_are_rebuilt(budget):
-    spec = model(wind=5)
-    game = build(spec, memory_budget=budget)
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}], ids=str)
+@pytest.mark.parametrize("budget", [0, 40_000])
+def test_factors_beyond_the_memory_budget_are_rebuilt(budget, options):
+    spec = model(wind=5, count=24)
+    game = build(spec, memory_budget=budget, petsc_options=options)
     assert distance(fegame.solve(game), fegame.solve(build(spec))) < 1e-9
-    kept = [group.operator.solver.bytes for group in game._ensemble.groups if group.operator.solver]
-    assert sum(kept) <= budget
-    assert (budget > 0) <= len(kept) < 6
+    store = game._ensemble.operators.store
+    assert sum(solver.bytes for solver in store.kept.values()) + store.copied_bytes <= budget
+    assert (budget > 0) <= sum(map(len, store.kept)) < 24
 
 
 @pytest.mark.parametrize(

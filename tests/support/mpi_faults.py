@@ -66,8 +66,8 @@ def ksp_fails_later(method):
     game = Diffusion().game(petsc_options={"ksp_type": "cg", "pc_type": "none"})
 
     def cripple(_):
-        for group in game._ensemble.groups if LAST else ():
-            group.operator.solver.ksp.setTolerances(max_it=1)
+        for solver in game._ensemble.operators.store.kept.values() if LAST else ():
+            solver.ksps[0].setTolerances(max_it=1)
 
     fegame.solve(game, method, callback=cripple)
 

@@ -1,10 +1,11 @@
-"""Sets up a PETSc KSP for one matrix."""
+"""PETSc's own solvers: a KSP for one matrix, set up from the user's options."""
 
 import itertools
 import re
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,14 @@ from fegame.errors import InputError
 
 ITERATIVE_TOLERANCE = 1e-11
 """PETSc's own 1e-5 would limit the accuracy of the equilibrium."""
+FACTOR_ENTRY_BYTES = 12
+"""A number and its index."""
+SINGULAR = (
+    "the operator is singular to working precision; look for a coefficient that vanishes, "
+    "or for pure Neumann conditions without a reaction term"
+)
 
+_TINY = 1e-300  # Switches an absolute threshold off.
 _EXTERNAL_LIMIT = 200  # MUMPS holds five communicators for each matrix, and MPICH has 2048.
 _external_solvers: "weakref.WeakSet[LinearSolver]" = weakref.WeakSet()
 _prefixes = (f"fegame{number}_" for number in itertools.count())
@@ -33,69 +41,119 @@ def checked_options(options: Any) -> dict[str, Any]:
     return {name.lstrip("-").lower(): value for name, value in options.items()}
 
 
-class LinearSolver:
-    """Direct unless the options say otherwise. The matrix comes in a fill-reducing order."""
+def is_direct(options: dict[str, Any]) -> bool:
+    return options.get("pc_type", "lu") in ("cholesky", "lu")
 
-    def __init__(self, matrix: PETSc.Mat, *, symmetric: bool, dense_fill: bool, options: dict[str, Any]) -> None:
-        self.symmetric = symmetric
-        self.ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        self.ksp.setOperators(matrix)
-        self.ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
-        factorisation = "cholesky" if symmetric else "lu"
-        self.direct = options.get("pc_type", factorisation) in ("cholesky", "lu")
-        self.ksp.setType("preonly" if self.direct else "cg" if symmetric else "gmres")
-        preconditioner = self.ksp.getPC()
-        preconditioner.setType(str(options.get("pc_type", factorisation)))
-        has_room = len(_external_solvers) < _EXTERNAL_LIMIT
-        if self.direct and "pc_factor_mat_solver_type" not in options:
-            # MUMPS factorises several times faster where the fill is dense, but PETSc's own solves are faster.
-            if dense_fill and has_room and PETSc.Sys.hasExternalPackage("mumps"):
-                preconditioner.setFactorSolverType("mumps")
-            else:
-                preconditioner.setFactorOrdering("natural")
-        if self.direct:
-            # PETSc's threshold is absolute, and a large penalty makes all other rows tiny.
-            preconditioner.setFactorPivot(zeropivot=1e-300)
-        with _options_in_force(self.ksp, options):
-            self.ksp.setUp()
-            preconditioner.setUpOnBlocks()
-        packages = [value for name, value in options.items() if name.endswith("mat_solver_type")]
-        external = {"mumps", "superlu_dist"} & {*packages, self.direct and preconditioner.getFactorSolverType()}
+
+def pivoting_options() -> dict[str, Any]:
+    """An LU factorisation that exchanges rows, which PETSc's own does not."""
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        # Delayed pivots need room beyond MUMPS's estimate. This is in percent.
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    for package, solver in (("suitesparse", "umfpack"), ("superlu", "superlu"), ("superlu_dist", "superlu_dist")):
+        if PETSc.Sys.hasExternalPackage(package):
+            return {"pc_type": "lu", "pc_factor_mat_solver_type": solver}
+    return {"pc_type": "lu", "pc_factor_nonzeros_along_diagonal": None}
+
+
+def explain(error: PETSc.Error, options: dict[str, Any]) -> InputError:
+    """PETSc's own message comes after its C traceback."""
+    message = str(error).strip().splitlines()[-1].removeprefix("[0] ")
+    return InputError(f"PETSc failed with petsc_options={options}: {message}")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to set up a `LinearSolver`."""
+
+    options: dict[str, Any]
+    dense_fill: bool = False
+    """MUMPS then factorises several times faster. Otherwise PETSc's own code is used, whose solves are faster."""
+    transposes_explicitly: bool = False
+    """Whether Aᵀ gets a KSP of its own."""
+
+
+class LinearSolver:
+    """Direct unless the options say otherwise. The matrix of a direct solver comes in a fill-reducing order."""
+
+    def __init__(
+        self, indptr: np.ndarray, indices: np.ndarray, entries: list[np.ndarray], *, symmetric: bool, recipe: Recipe
+    ) -> None:
+        """`entries` holds those of A in compressed rows, and then those of Aᵀ if it is to have its own KSP."""
+        self._symmetric, self.bytes, size = symmetric, 0.0, len(indptr) - 1
+        has_room = sum(len(solver.ksps) for solver in _external_solvers) < _EXTERNAL_LIMIT
+        self.ksps: list[PETSc.KSP] = []
+        for values in entries:
+            matrix = PETSc.Mat().createAIJWithArrays((size, size), (indptr, indices, values), comm=PETSc.COMM_SELF)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            self.ksps.append(_set_up(matrix, symmetric, recipe.options, prefer_mumps=recipe.dense_fill and has_room))
+            self.bytes += _estimate_bytes(self.ksps[-1], matrix, symmetric, is_direct(recipe.options))
+        packages = {value for name, value in recipe.options.items() if name.endswith("mat_solver_type")}
+        if is_direct(recipe.options):
+            packages.add(self.ksps[0].getPC().getFactorSolverType())
+        external = bool({"mumps", "superlu_dist"} & packages)
         if external:
             _external_solvers.add(self)
         self.may_be_kept = has_room or not external
-        self.iterates = self.ksp.getType() != "preonly"
-        self.bytes = self._estimate_bytes(matrix)
+        self.iterates = self.ksps[0].getType() != "preonly"
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
-        (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(rhs, solution)
-        reason = self.ksp.getConvergedReason()
-        if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
-            if self.ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-                raise InputError(
-                    "the factorisation ran out of memory; check that the operator is not singular, and try "
-                    "petsc_options={'pc_type': 'gamg'}"
-                )
-            raise InputError(SINGULAR)
-        if reason < 0:
-            name = next((key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
-            raise InputError(
-                f"the KSP did not converge ({name} after {self.ksp.getIterationNumber()} iterations); "
-                "check petsc_options, and that the operator is not singular"
-            )
-
-    def _estimate_bytes(self, matrix: PETSc.Mat) -> float:
-        overhead = 20_000 + 64 * matrix.size[0]
-        if self.direct and self.ksp.getPC().getFailedReason() == 0:
-            return overhead + 12 * self.ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
-        # A multigrid hierarchy, and a Krylov basis.
-        return overhead + 50 * matrix.getInfo()["nz_used"] + (100 if self.symmetric else 350) * matrix.size[0]
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, *, transposed: bool) -> None:
+        ksp = self.ksps[-1 if transposed else 0]
+        is_own_matrix = not transposed or self._symmetric or len(self.ksps) == 2
+        (ksp.solve if is_own_matrix else ksp.solveTranspose)(rhs, solution)
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise _failure(ksp, reason)
 
 
-SINGULAR = (
-    "the operator is singular to working precision; look for a coefficient that vanishes, "
-    "or for pure Neumann conditions without a reaction term"
-)
+def _set_up(matrix: PETSc.Mat, symmetric: bool, options: dict[str, Any], *, prefer_mumps: bool) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOperators(matrix)
+    ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
+    ksp.setType("preonly" if is_direct(options) else "cg" if symmetric else "gmres")
+    preconditioner = ksp.getPC()
+    preconditioner.setType(str(options.get("pc_type", "cholesky" if symmetric else "lu")))
+    if is_direct(options):
+        if "pc_factor_mat_solver_type" not in options:
+            if prefer_mumps and PETSc.Sys.hasExternalPackage("mumps"):
+                preconditioner.setFactorSolverType("mumps")
+            else:
+                preconditioner.setFactorOrdering("natural")
+        # PETSc's threshold is absolute, and a large penalty makes all other rows tiny.
+        preconditioner.setFactorPivot(zeropivot=_TINY)
+    with _options_in_force(ksp, options):
+        ksp.setUp()
+        preconditioner.setUpOnBlocks()
+    # Matrices and loads are scaled here, so an absolute tolerance has lost its units, and would accept 0 for a small
+    # load. It can only stand in for a relative one that was switched off in its favour.
+    relative, absolute = ksp.getTolerances()[:2]
+    ksp.setTolerances(rtol=max(relative, min(absolute, ITERATIVE_TOLERANCE)), atol=_TINY)
+    return ksp
+
+
+def _failure(ksp: PETSc.KSP, reason: int) -> InputError:
+    if reason != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+        name = next((key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
+        return InputError(
+            f"the KSP did not converge ({name} after {ksp.getIterationNumber()} iterations); "
+            "check petsc_options, and that the operator is not singular"
+        )
+    if ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        return InputError(
+            "the factorisation ran out of memory; check that the operator is not singular, and try "
+            "petsc_options={'pc_type': 'gamg'}"
+        )
+    return InputError(SINGULAR)
+
+
+def _estimate_bytes(ksp: PETSc.KSP, matrix: PETSc.Mat, symmetric: bool, direct: bool) -> float:
+    rows, entries = matrix.size[0], matrix.getInfo()["nz_used"]
+    objects, work_vectors, own_entries = 20_000, 64 * rows, 8 * entries
+    if direct and ksp.getPC().getFailedReason() == 0:
+        solver = FACTOR_ENTRY_BYTES * ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
+    else:
+        multigrid_hierarchy, krylov_basis = 50 * entries, (100 if symmetric else 350) * rows
+        solver = multigrid_hierarchy + krylov_basis
+    return objects + work_vectors + own_entries + solver
 
 
 @contextmanager

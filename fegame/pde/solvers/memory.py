@@ -2,6 +2,8 @@
 
 import contextlib
 import gc
+import os
+import re
 import resource
 import weakref
 from pathlib import Path
@@ -12,7 +14,16 @@ import psutil
 
 from fegame.errors import InputError
 
-_FORGOTTEN_MODELS = 16
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
+"""Where Open MPI, MPICH and Intel MPI, MVAPICH, Cray's launcher and Slurm put the number of ranks on a node."""
+
+_FORGOTTEN_MODELS = 16  # Each may hold a mesh with several communicators, of which MPICH has 2048.
 _models: weakref.WeakSet[object] = weakref.WeakSet()
 _models_in_use = 0
 
@@ -30,6 +41,8 @@ def collect_forgotten(new_model: object) -> None:
 def available(comm: MPI.Comm) -> float:
     """This rank's share of the free bytes on its node, within the limits of its job and its process."""
     neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    if comm.size < MPI.COMM_WORLD.size:  # The other ranks may be building games of their own, but cannot be asked.
+        neighbours = max(neighbours, _ranks_on_this_node())
     free = min(psutil.virtual_memory().available, _free_in_control_group()) / neighbours
     address_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_limit != resource.RLIM_INFINITY:
@@ -43,6 +56,19 @@ def require(needed: float, free: float, what: str) -> None:
             f"{what} need about {_size(needed)} of memory on each rank, but {_size(free)} are available; "
             "use more nodes, fewer samples or a coarser mesh"
         )
+
+
+def _ranks_on_this_node() -> int:
+    """As the launcher tells, or else as many as it has started of this program."""
+    for name in _LOCAL_SIZES:
+        # Slurm lists all nodes, as in "4(x2),3". The largest number is safe.
+        if counts := re.findall(r"(?:^|,)(\d+)", os.environ.get(name, "")):
+            return min(max(map(int, counts)), MPI.COMM_WORLD.size)
+    with contextlib.suppress(psutil.Error):
+        this = psutil.Process()
+        siblings = this.parent().children() if this.parent() else []
+        return min(sum(sibling.name() == this.name() for sibling in siblings), MPI.COMM_WORLD.size)
+    return 1
 
 
 def _size(count: float) -> str:

@@ -1,151 +1,263 @@
-"""This rank's distinct PDE operators, and solves with them."""
+"""This rank's distinct operators, and solves with them, a batch at a time.
 
-import math
-from dataclasses import dataclass
-from typing import Any
+    operator, scale = operators.add(entries, sample)     for each sample
+    for batch in operators.factorise(): ...              once
+    for each in operators.passes(wanted):
+        operators.right_sides(sides, each.lanes)[:] = ...
+        solution = operators.solve(each, sides)
+
+Right sides and solutions are [row, right side, lane], with their rows in the order of `operators.ordering`.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from petsc4py import PETSc
 
-from fegame.core import vectors
 from fegame.errors import InputError
-from fegame.pde.equations.model import naming_sample
-from fegame.pde.solvers.linear_solver import SINGULAR, LinearSolver
+from fegame.pde.solvers import costs, linear_solver, residuals
+from fegame.pde.solvers.distinct import DistinctOperators, Operator
+from fegame.pde.solvers.factors import LANES, Factoriser, Factors, lanes_for
+from fegame.pde.solvers.linear_solver import LinearSolver, Recipe
+from fegame.pde.solvers.ordering import Ordering
+from fegame.pde.solvers.residuals import Residual
+from fegame.pde.solvers.store import Batch, SolverStore
+from fegame.pde.solvers.workspace import Solver, Workspace
 
-ROUNDING = 64 * np.finfo(float).eps
-"""Matrices count as equal when they differ by less than this share of each row's diagonal entry."""
-SINGULAR_CONDITION = 1e15
-"""Beyond it, rounding the matrix alone may change the states by a tenth."""
+IDLE = -1
+"""Marks a lane that serves no request."""
 
 
-@dataclass(eq=False)
-class Operator:
-    """A matrix scaled to a largest entry of 1, in the fill-reducing order."""
+class Pass(NamedTuple):
+    """One solve with a batch. If that is a single operator, it serves all the lanes."""
 
-    entries: np.ndarray
-    symmetric: bool
-    first_sample: int
-    solver: LinearSolver | None = None
-    compliance: float = 0.0
-    """The size of its response to a uniform load."""
+    batch: Batch
+    requests: np.ndarray  # for each lane, the caller's number for what it solves there, or IDLE
+    busy: int  # the lanes that are not idle
+
+    @classmethod
+    def of(cls, batch: Batch, requests: Sequence[int], lanes: int) -> "Pass":
+        padded = np.array([*requests, *[IDLE] * (lanes - len(requests))], dtype=np.int64)
+        return cls(batch, padded, sum(request != IDLE for request in requests))
+
+    @property
+    def lanes(self) -> int:
+        return len(self.requests)
 
 
 class Operators:
-    """Multiples of one matrix share an `Operator`. Solvers are kept within a budget, and beyond it set up on use."""
+    """The batched kernel solves by default. PETSc's own solvers do with options, or where it is slower or unstable.
+
+    Attributes:
+        fill: the expected entries in a row of a factor; the same on every rank.
+        solves: how many right sides have been solved.
+        symmetric: whether all of this rank's operators are.
+    """
 
     def __init__(self, pattern: scipy.sparse.csr_array, dimension: int, options: dict[str, Any], budget: float) -> None:
-        self.size, self.budget = pattern.shape[0], budget
-        self.solves = 0
-        self._dense_fill = dimension == 3 and self.size > 2500
-        # The growth laws of nested dissection, with constants from linear elements on a square and a cube.
-        self.fill = {1: 2.0, 2: 2.3 * math.log2(self.size), 3: 9 * self.size ** (1 / 3)}[dimension]
-        one_factor_fits = 12 * self.fill * self.size <= max(budget, 1e8)
-        self.options = options or ({} if one_factor_fits else {"pc_type": "gamg"})
-
-        # The pattern is the same in every sample, so it is ordered once. Its entries number the original ones.
-        self._order = _fill_reducing_order(pattern)
-        self._inverse_order = np.argsort(self._order)
-        numbered = scipy.sparse.csr_array((np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr))
-        ordered = numbered[self._order][:, self._order]
-        ordered.sort_indices()
-        self._entry_order = ordered.data - 1
-        self._indices, self._indptr = ordered.indices.astype(PETSc.IntType), ordered.indptr.astype(PETSc.IntType)
-        rows = np.repeat(np.arange(self.size), np.diff(self._indptr))
-        self._mirror = np.lexsort((rows, self._indices))
-        self._diagonal = np.flatnonzero(rows == self._indices)[rows]
-
-        self._signature_weights = np.random.default_rng(0).random(pattern.nnz)
-        self._by_signature: dict[str, list[Operator]] = {}
-        self._spare: tuple[Operator, LinearSolver] | None = None
-        self._rhs, self._solution = vectors.sequential(self.size), vectors.sequential(self.size)
+        self.pattern, self.size, self.options = pattern, pattern.shape[0], options
+        self.fill, self.solves, self.symmetric = costs.expected_fill(self.size, dimension), 0, True
+        self.store = SolverStore(budget)
+        self._small = self.fill * self.size < costs.SMALL_FACTOR
+        self._dense_fill = dimension == 3 and self.size > costs.DENSE_FILL_SIZE
+        self._distinct, self._workspace = DistinctOperators(pattern), Workspace(self.size)
+        self._homes: dict[Operator, Batch] = {}  # Empty until it is factorised.
+        self._recipes: dict[Operator, Recipe] = {}  # Of those that PETSc's own solvers take.
+        self._ordering: Ordering | None = None
+        self._factoriser: Factoriser | None = None
 
     def add(self, entries: np.ndarray, sample: int) -> tuple[Operator, float]:
         """An operator, and the factor by which its solutions become those of this matrix."""
-        entries = entries[self._entry_order]
-        row_sizes = np.maximum.reduceat(np.abs(entries), self._indptr[:-1])
-        largest = row_sizes.max()
-        if not row_sizes.all():
-            raise InputError(f"in sample {sample}, {SINGULAR}")
-        entries /= largest
-        candidates = self._by_signature.setdefault(f"{np.abs(entries) @ self._signature_weights:.9e}", [])
-        for operator in candidates[-8:]:
-            if self._equal(entries, operator.entries):
-                return operator, 1 / largest
-        operator = Operator(entries, self._equal(entries, entries[self._mirror]), sample)
-        self._probe(operator)
-        candidates.append(operator)
-        return operator, 1 / largest
+        operator, scale = self._distinct.find(entries, sample)
+        self._homes.setdefault(operator, ())
+        self.symmetric &= operator.symmetric
+        return operator, scale
 
-    def keep_only(self, operator: Operator) -> None:
-        """Forget the other operators, for callers that stream samples."""
-        self._by_signature = {key: [operator] for key, found in self._by_signature.items() if operator in found}
+    def factorise(self) -> Iterator[Batch]:
+        """Factorise and check the new operators. Each batch is yielded while it is at hand, whatever the budget."""
+        self._order_significant_entries()  # At once, and not with the first batch: the caller needs the ordering.
+        return self._checked(self._batches([operator for operator, home in self._homes.items() if not home]))
 
-    def solve(self, operator: Operator, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        self._rhs.array_w[:] = rhs[self._order]
+    def keep_only(self, staying: list[Operator]) -> None:
+        """Forget the other operators, for callers that stream samples. Those that lose a batch-mate count as new."""
+        self._homes = {each: self._homes[each] if {*self._homes[each]} <= {*staying} else () for each in staying}
+        self._recipes = {operator: recipe for operator, recipe in self._recipes.items() if operator in staying}
+        self._distinct.keep_only(staying)
+        self.store.keep_only(list(self._homes.values()))
+
+    @property
+    def ordering(self) -> Ordering:
+        assert self._ordering is not None, "factorise comes first"
+        return self._ordering
+
+    def matrix(self, operator: Operator) -> scipy.sparse.csr_array:
+        """A copy in the nodes' own order, without the entries that are zero in all of this rank's samples."""
+        entries = operator.entries * self.ordering.kept
+        matrix = scipy.sparse.csr_array(
+            (entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape, copy=True
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+    def passes(self, wanted: dict[int, Operator], *, regroup: bool = False) -> list[Pass]:
+        """Few passes that serve all requests, each of which is a number and the operator that it needs.
+
+        With `regroup`, operators from different homes are copied into new batches. That pays if they are used often.
+        """
+        queues: dict[Operator, list[int]] = {}
+        for request, operator in wanted.items():
+            queues.setdefault(operator, []).append(request)
+        batches = self._batches(list(queues)) if regroup else dict.fromkeys(self._homes[each] for each in queues)
+        fewest = 1 if self._small else costs.FEWEST_IN_PASS
+        return [each for batch in batches for each in _passes_of(batch, queues, fewest)]
+
+    def right_sides(self, sides: int, lanes: int) -> np.ndarray:
+        """The array to fill before `solve`, for at most `workspace.SIDES` right sides in each lane."""
+        return self._workspace.right_sides(sides, lanes)
+
+    def solve(self, current: Pass, sides: int = 1, *, transposed: bool = False) -> np.ndarray:
+        """The solution is valid until the next solve."""
         try:
-            (operator.solver or self._set_up(operator)).solve(self._rhs, self._solution, transposed)
-        except (InputError, PETSc.Error) as error:
-            with naming_sample(operator.first_sample):
-                if isinstance(error, InputError):
-                    raise
-                raise InputError(f"PETSc failed with petsc_options={self.options}: {_gist(error)}") from error
-        self.solves += 1
-        return self._solution.array_r[self._inverse_order]
+            solution = self._workspace.solve(self._solver(current.batch), sides, current.lanes, transposed=transposed)
+        except InputError as error:
+            raise _in_sample(current.batch[0], error) from None
+        except PETSc.Error as error:
+            raise _in_sample(current.batch[0], linear_solver.explain(error, self.options)) from error
+        self.solves += sides * current.busy
+        return solution
 
-    def entries(self, operator: Operator) -> np.ndarray:
-        """The operator's entries in the order in which they were added."""
-        entries = np.empty_like(operator.entries)
-        entries[self._entry_order] = operator.entries
-        return entries
+    # Which solver
 
-    def _equal(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return bool((np.abs(first - second) <= ROUNDING * np.abs(first[self._diagonal])).all())
+    def _order_significant_entries(self) -> None:
+        kept = self._distinct.significant_entries()
+        if self._ordering is not None:
+            if not (kept & ~self._ordering.kept).any():
+                return
+            # A stream of samples has outgrown the pattern. With all entries, it cannot do so again.
+            kept[:] = True
+            self.store.keep_only([])
+        self._ordering = Ordering(self.pattern, kept, reduce_fill=linear_solver.is_direct(self.options))
+        self._factoriser = None
 
-    def _set_up(self, operator: Operator) -> LinearSolver:
-        if self._spare is not None and self._spare[0] is operator:
-            return self._spare[1]
-        self._spare = None
-        arrays = self._indptr, self._indices, operator.entries
-        matrix = PETSc.Mat().createAIJWithArrays((self.size, self.size), arrays, comm=PETSc.COMM_SELF)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.symmetric)
-        solver = LinearSolver(matrix, symmetric=operator.symmetric, dense_fill=self._dense_fill, options=self.options)
-        if solver.may_be_kept and solver.bytes <= self.budget:
-            self.budget -= solver.bytes
-            operator.solver = solver
-        else:
-            self._spare = operator, solver
+    def _analysed(self) -> Factoriser:
+        if self._factoriser is None:
+            self._factoriser = Factoriser(self.ordering, self._distinct.mirror)
+        return self._factoriser
+
+    def _batches(self, operators: list[Operator]) -> list[Batch]:
+        """Full batches, and what is left over as one more batch or as single operators."""
+        batches: list[Batch] = [(operator,) for operator in operators if operator in self._recipes]
+        fewest = 2 if self._small else costs.FEWEST_IN_BATCH
+        for symmetric in (True, False):
+            alike = [each for each in operators if each.symmetric == symmetric and each not in self._recipes]
+            for start in range(0, len(alike), LANES):
+                batch = tuple(alike[start : start + LANES])
+                together = len(batch) >= fewest and self._kernel_suits_batch(symmetric=symmetric)
+                batches += [batch] if together else [(operator,) for operator in batch]
+        return batches
+
+    def _kernel_suits_batch(self, *, symmetric: bool) -> bool:
+        if self.options or not costs.batch_can_be_indexed(self.size):
+            return False
+        return costs.affordable(LANES * self._analysed().bytes_in_each_lane(symmetric=symmetric), self.store.budget)
+
+    def _kernel_suits_one(self) -> bool:
+        if self.options or self._small or not costs.batch_can_be_indexed(self.size):
+            return False
+        layout = self._analysed().layout
+        return not (self._dense_fill and layout.operations > costs.DENSE_WORK * layout.entries)
+
+    def _solver(self, batch: Batch) -> Solver:
+        solver = self.store.find(batch)
+        if solver is None and batch == self._homes[batch[0]]:
+            recipe = self._recipes.get(batch[0])
+            solver = self._analysed().factorise(batch) if recipe is None else self._petsc_solver(batch[0], recipe)
+            self.store.add_home(batch, solver)
+        elif solver is None:
+            homes = [(self.store.kept.get(self._homes[each]), self._homes[each].index(each)) for each in batch]
+            sources = [(factors, lane) for factors, lane in homes if isinstance(factors, Factors)]
+            solver = self._analysed().gather(sources) if sources == homes else self._analysed().factorise(batch)
+            self.store.add_copy(batch, solver)
         return solver
 
-    def _probe(self, operator: Operator) -> None:
-        """Solve once and look at the residual: rounding hides a zero pivot from the factorisation."""
-        response = self.solve(operator, np.ones(self.size))
-        with np.errstate(all="ignore"):
-            terms = operator.entries * response[self._order][self._indices]
-            residual = np.abs(np.add.reduceat(terms, self._indptr[:-1]) - 1).max()
-            # How much cancels to leave the load: a lower bound on the condition, whatever the rows' scales.
-            cancellation = np.abs(terms).max()
-        iterates = (operator.solver or self._set_up(operator)).iterates
-        with naming_sample(operator.first_sample):
-            from_rounding = residual <= 1e-10 * cancellation
-            if not cancellation < SINGULAR_CONDITION or (from_rounding and residual > 0.5):
-                raise InputError(SINGULAR)
-            if not from_rounding and residual > (1e-2 if iterates else 1e-8):
-                raise InputError(
-                    f"the KSP did not converge: it leaves a relative residual of {residual:.1e}; check petsc_options, "
-                    "or pivot with {'pc_type': 'lu', 'pc_factor_mat_solver_type': 'mumps'}"
-                )
-        operator.compliance = float(scipy.linalg.blas.dnrm2(response))
+    def _petsc_solver(self, operator: Operator, recipe: Recipe) -> LinearSolver:
+        ordering = self.ordering
+        entries = [operator.entries[ordering.entries]]
+        if recipe.transposes_explicitly and not operator.symmetric:
+            entries.append(operator.entries[self._distinct.mirror[ordering.entries]])
+        return LinearSolver(ordering.indptr, ordering.indices, entries, symmetric=operator.symmetric, recipe=recipe)
+
+    # Whether it solves
+
+    def _checked(self, batches: list[Batch]) -> Iterator[Batch]:
+        waiting = deque(batches)
+        while waiting:
+            batch = waiting.popleft()
+            self._homes.update(dict.fromkeys(batch, batch))
+            if len(batch) == 1 and batch[0] not in self._recipes and not self._kernel_suits_one():
+                self._recipes[batch[0]] = Recipe(self.options, self._dense_fill)
+            if recipes := self._check(batch):
+                self._recipes.update(recipes)
+                self.store.drop(batch)
+                waiting.extendleft(reversed(self._batches(list(batch))))
+            else:
+                yield batch
+
+    def _check(self, batch: Batch) -> dict[Operator, Recipe]:
+        """Probe a batch. Returns what to try next for the operators that fail; it is an error if nothing is left."""
+        direct = self._probe(batch, transposed=False)
+        transposed = direct if batch[0].symmetric else self._probe(batch, transposed=True)
+        failed = {}
+        for operator, residual, transposed_residual in zip(batch, direct, transposed, strict=True):
+            try:
+                recipe = residuals.next_recipe(self._recipes.get(operator), self.options, residual, transposed_residual)
+            except InputError as error:
+                if failed:  # It will be probed again after them, so that the error names the first bad sample.
+                    break
+                raise _in_sample(operator, error) from error.__cause__
+            if recipe is not None:
+                failed[operator] = recipe
+        return failed
+
+    def _probe(self, batch: Batch, *, transposed: bool) -> list[Residual]:
+        """A uniform load gives the compliance. It could have the same solution under A and Aᵀ, so Aᵀ gets another."""
+        load = 1 + np.random.default_rng(0).random(self.size) if transposed else np.ones(self.size)
+        lanes = lanes_for(len(batch))
+        self.right_sides(1, lanes)[:] = load[self.ordering.order, None, None]
+        try:
+            solver = self._solver(batch)
+            solution = self._workspace.solve(solver, 1, lanes, transposed=transposed)
+        except InputError as error:
+            return [Residual.failure(error)] * len(batch)
+        except PETSc.Error as error:
+            return [Residual.failure(linear_solver.explain(error, self.options))] * len(batch)
+        self.solves += len(batch)
+        iterates, found = isinstance(solver, LinearSolver) and solver.iterates, []
+        for operator, x in zip(batch, solution[:, 0].take(self.ordering.position, axis=0).T.copy(), strict=False):
+            entries = operator.entries[self._distinct.mirror] if transposed else operator.entries
+            found.append(Residual.of(self.pattern, entries, x, load, iterates=iterates))
+            if not transposed:
+                operator.compliance = float(scipy.linalg.blas.dnrm2(x))
+        return found
 
 
-def _gist(error: PETSc.Error) -> str:
-    """PETSc's message comes after the C traceback."""
-    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
+def _passes_of(batch: Batch, queues: dict[Operator, list[int]], fewest: int) -> Iterator[Pass]:
+    """Empty the queues of a batch's operators: together while at least `fewest` of them wait, and then one by one."""
+    own_queues = [queues.get(operator, []) for operator in batch]
+    while len(batch) > 1 and sum(map(bool, own_queues)) >= fewest:
+        yield Pass.of(batch, [queue.pop() if queue else IDLE for queue in own_queues], LANES)
+    for operator, queue in zip(batch, own_queues, strict=True):
+        for start in range(0, len(queue), LANES):
+            requests = queue[start : start + LANES]
+            if len(requests) >= costs.FEWEST_RIGHT_SIDES:
+                yield Pass.of((operator,), requests, LANES)
+            else:
+                yield from (Pass.of((operator,), [request], 1) for request in requests)
 
 
-def _fill_reducing_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
-    arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
-    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
-    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    return matrix.getOrdering(method)[0].getIndices().astype(np.intp)
+def _in_sample(operator: Operator, error: InputError) -> InputError:
+    return InputError(f"in sample {operator.first_sample}, {error}")

@@ -1,33 +1,40 @@
-"""This rank's share of the samples, and the sweeps over them."""
+"""This rank's share of the samples, and the sweeps over them.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+Sample m has the weight p_m and the state y_m = o_m + s_m S_g x: its offset, plus its scale times the response of its
+group g (see `maps.py`). Player i tracks the target d_im in the mass matrix M_i of its observed region, so that its
+block of the tracking terms' pseudo-gradient is
+
+    Σ_m p_m s_m S_gᵀ M_i (y_m − d_im)  =  Σ_g w_g S_gᵀ M_i S_g x  +  Σ_m p_m s_m S_gᵀ M_i (o_m − d_im)
+
+with w_g = Σ p_m s_m² over the group's members. The first sum is the coupling, and the second the gradient's offset.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
+from fegame.core.pulse import pulse
+from fegame.errors import InputError
 from fegame.mpi import parallel
 from fegame.pde.declared.samples import Samples
 from fegame.pde.equations.model import Model, System
-from fegame.pde.solvers import memory
-from fegame.pde.solvers.operators import Operator, Operators
+from fegame.pde.solvers import costs, lanes, memory
+from fegame.pde.solvers.distinct import Operator
+from fegame.pde.solvers.operators import IDLE, Operators, Pass
+from fegame.pde.solvers.workspace import WIDEST_ROW
 from fegame.pde.sweeps import kernels
+from fegame.pde.sweeps.maps import AdjointSum, Group, Maps, Observation
+from fegame.pde.sweeps.responses import Responses
 
+FACTORS_SHARE = 0.7
+"""The default budget's share of the memory that the samples' arrays leave. The rest is for the method."""
 _CHUNK = 2**18  # Nodal values of states in memory at a time.
-
-
-@dataclass(eq=False)
-class Group:
-    """Samples whose states respond to the controls alike, up to a factor. One solve serves them all."""
-
-    operator: Operator
-    control: scipy.sparse.csr_array
-    control_transposed: scipy.sparse.csc_array
-    members: list[int] = field(default_factory=list)
-    weight: float = 0.0  # Σ p_m scale_m²
 
 
 class Ensemble:
@@ -44,20 +51,25 @@ class Ensemble:
             for mass in {id(mass): mass for mass in model.observed_masses}.values()
         ]
         free = memory.available(comm)
-        with parallel.shared_failure(comm), model.borrowed_inputs():
-            needed = self._estimate_bytes()
-            memory.require(needed, free, f"{len(samples):,} samples of {model.size:,} nodes")
-            budget = 0.7 * (free - needed) if memory_budget is None else memory_budget
-            self.operators = Operators(model.dirichlet.pattern, model.space.mesh.topology.dim, options, budget)
-            self._assemble()
-            self.gradient_offset = self._own_gradient_offset()
+        with parallel.shared_failure(comm):
+            with model.borrowed_inputs():
+                needed = self._estimate_bytes()
+                memory.require(needed, free, f"{len(samples):,} samples of {model.size:,} nodes")
+                _require_indexable(len(samples), model.size)
+                budget = FACTORS_SHARE * (free - needed) if memory_budget is None else memory_budget
+                dimension = model.space.mesh.topology.dim
+                options = options or costs.default_options(model.size, dimension, budget)
+                self.operators = Operators(model.dirichlet.pattern, dimension, options, budget)
+                self._assemble()
+            batches = self.operators.factorise()
+            self._maps = Maps(self.operators, self.groups, model.dirichlet.free, model.controls.nodes.size)
+            self.gradient_offset = self._solve_offsets(batches)
         parallel.total(comm, self.gradient_offset)
         # A random bound on a control has to hold in every sample.
         parallel.total(comm, self.control_bounds[0], MPI.MAX)
         parallel.total(comm, self.control_bounds[1], MPI.MIN)
-        self._responses = np.zeros((len(self.groups), model.size))
-        self._responded_to = np.zeros((model.controls.nodes.size,))
-        self._up_to_date = np.ones(len(self.groups), dtype=bool)
+        self._responses = Responses(self._maps)
+        self._group_weights = np.array([group.weight for group in self.groups])
 
     def respond(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
         """Each group's response to x, valid until the next call. Only the given groups need be right."""
@@ -65,29 +77,40 @@ class Ensemble:
             return self.own_responses(x, groups)
 
     def own_responses(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
-        for _ in self._responding(x, groups):
-            pass
-        return self._responses
+        return self._responses.to(x, groups)
 
     def own_pull_back(self, loads: np.ndarray, out: np.ndarray) -> None:
-        """out += Σ Bᵀ A⁻ᵀ load, over this rank's groups."""
-        for group, load in zip(self.groups, loads, strict=True):
-            if load.any():
-                out += self.adjoint(group, load)
+        """out += Σ_g S_gᵀ loads[g], over this rank's groups."""
+        pulled, loaded = AdjointSum(self._maps, 1), np.flatnonzero(loads.any(axis=1))
+        passes = self._responses.sweep if len(loaded) == len(self.groups) else self._maps.passes(loaded)
+        for done, current in enumerate(passes):
+            pulse("solving the adjoints", done, len(passes))
+            rhs = self.operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
+            lanes.interleave(loads, current.requests, self._maps.position, rhs)
+            pulled.add(current, np.ones(current.lanes))
+        out += pulled.total()[:, 0]
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
         """The linear part of the tracking terms' pseudo-gradient: one adjoint solve for each observed region."""
         with parallel.summed(self.comm, x.size) as out:
-            for group, response in self._responding(x) if x.any() else ():
-                for mass, entries in self.observers:
-                    np.add(out, self.adjoint(group, group.weight * (mass @ response)), out=out, where=entries)
+            if x.any():
+                out += self._coupling(self._responses.by_pass(x), self._group_weights)
         return out
+
+    def own_coupling(self, x: np.ndarray, weights: Mapping[int, float]) -> np.ndarray:
+        """The coupling of some of this rank's groups, by index, with other weights. Fast if the groups repeat."""
+        group_weights = np.zeros(len(self.groups))
+        group_weights[list(weights)] = list(weights.values())
+        passes = self._maps.passes(sorted(weights), regroup=True)
+        return self._coupling(self._maps.responses(passes, x), group_weights)
 
     def gram(self, x: np.ndarray) -> np.ndarray:
         """E[S*S] x, which needs no pass over the samples' arrays."""
         with parallel.summed(self.comm, x.size) as out:
-            for group, response in self._responding(x) if x.any() else ():
-                out += self.adjoint(group, group.weight * self.model.root_mass**2 * response)
+            if x.any():
+                out += self._pull_back_observed(self._responses.by_pass(x), self._lumped_mass, self._group_weights)[
+                    :, 0
+                ]
         return out
 
     def tracking_costs(self, x: np.ndarray) -> np.ndarray:
@@ -111,37 +134,64 @@ class Ensemble:
         return states.offsets[local] + states.scales[local, None] * responses[states.groups[local]]
 
     def forward(self, group: Group, x: np.ndarray) -> np.ndarray:
-        return self.operators.solve(group.operator, group.control @ x) * self.model.dirichlet.free
+        """The group's response to x, or to each of its columns."""
+        return self._maps.forward(group, x)
 
     def adjoint(self, group: Group, load: np.ndarray) -> np.ndarray:
-        load = load * self.model.dirichlet.free
-        return group.control_transposed @ self.operators.solve(group.operator, load, transposed=True)
+        """The transpose of `forward`, of a load on the nodes or of each of its columns."""
+        return self._maps.adjoint(group, load)
 
-    def _responding(self, x: np.ndarray, groups: np.ndarray | None = None) -> Iterator[tuple[Group, np.ndarray]]:
-        """Solve as the caller goes, so that its adjoint solves find the factors in cache, and still set up."""
-        if not np.array_equal(x, self._responded_to):
-            self._responded_to[:] = x
-            self._up_to_date[:] = False
-        for index in range(len(self.groups)) if groups is None else groups:
-            if not self._up_to_date[index]:
-                self._responses[index] = self.forward(self.groups[index], x)
-                self._up_to_date[index] = True
-            yield self.groups[index], self._responses[index]
+    def adjoint_of_nodes(self, group: Group, nodes: np.ndarray) -> np.ndarray:
+        """nodes × controls: the gradient of the group's response at each node."""
+        return self._maps.adjoint_of_nodes(group, nodes)
+
+    def equation(self, group: Group) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """The operator and the control matrix, such that the group's response is operator⁻¹ control x."""
+        return self.operators.matrix(group.operator), group.control
+
+    def compliance(self, group: Group) -> float:
+        """The size of the response of the group's operator to a uniform load."""
+        return group.operator.compliance
+
+    def _coupling(self, responses: Iterable[tuple[Pass, np.ndarray]], group_weights: np.ndarray) -> np.ndarray:
+        by_observer = self._pull_back_observed(responses, self._observed_masses, group_weights)
+        return np.select([entries for _, entries in self.observers], list(by_observer.T))
+
+    def _pull_back_observed(
+        self, responses: Iterable[tuple[Pass, np.ndarray]], observation: Observation, group_weights: np.ndarray
+    ) -> np.ndarray:
+        pulled = AdjointSum(self._maps, observation.count)
+        for current, states in responses:
+            for sides in observation.load(states):
+                pulled.add(current, group_weights[current.requests], sides)
+        return pulled.total()
+
+    @cached_property
+    def _observed_masses(self) -> Observation:
+        return Observation(self.operators, [mass for mass, _ in self.observers])
+
+    @cached_property
+    def _lumped_mass(self) -> Observation:
+        return Observation(self.operators, [scipy.sparse.diags_array(self.model.root_mass**2)])
+
+    # Building
 
     def _estimate_bytes(self) -> float:
         """All but the factors, for the rank with the most samples. A method needs up to three more arrays of states."""
         model, players = self.model, len(self.model.players)
         arrays = 4 + 2 * model.state_bounds.random + players * model.targets.random
-        each = 8 * arrays * model.size + 200
+        each = 8 * arrays * model.size + 200  # And a few numbers.
         first, second = (model.assemble(self.samples, m) for m in (0, min(1, len(self.samples) - 1)))
         directions = [system.operator / max(np.abs(system.operator).max(), 1e-300) for system in (first, second)]
         if not np.allclose(directions[0], directions[1], rtol=0, atol=1e-12):
             each += 8 * (first.operator.size + 2 * model.size)
         if model.control.random:
             each += 12 * first.control.nnz + 20 * model.size
-        return each * -(-len(self.samples) // self.comm.size)
+        workspace = 2 * 8 * WIDEST_ROW * model.size
+        return each * -(-len(self.samples) // self.comm.size) + workspace
 
     def _assemble(self) -> None:
+        """All samples come before any factorisation, so that it knows which entries are zero in every one."""
         model, count = self.model, len(self.own)
         self.weights = np.array(self.samples.weights[self.own.start : self.own.stop])
         self.states = kernels.States(
@@ -158,11 +208,12 @@ class Ensemble:
         self.groups: list[Group] = []
         latest_group: dict[Operator, int] = {}
         for local, sample in enumerate(self.own):
+            pulse("assembling", local, count)
             system = model.assemble(self.samples, sample)
             operator, scale = self.operators.add(system.operator, sample)
             if operator not in latest_group or self.groups[latest_group[operator]].control is not system.control:
                 latest_group[operator] = len(self.groups)
-                self.groups.append(Group(operator, system.control, system.control.T))
+                self.groups.append(Group(operator, system.control))
             self._store(local, system, latest_group[operator], scale)
 
     def _store(self, local: int, system: System, group_index: int, scale: float) -> None:
@@ -170,10 +221,8 @@ class Ensemble:
         group.members.append(local)
         group.weight += self.weights[local] * scale**2
         states.groups[local], states.scales[local] = group_index, scale
-        states.offsets[local] = system.boundary
-        if system.load.any():
-            solution = self.operators.solve(group.operator, system.load)
-            states.offsets[local] += scale * solution * self.model.dirichlet.free
+        # Until it is solved for, an offset holds the load at the free nodes, beside its values at the fixed ones.
+        np.add(system.boundary, system.load, out=states.offsets[local])
         if local < len(states.bounds):
             states.bounds[local] = system.state_bounds
         if local < len(self.target_norms):
@@ -182,18 +231,68 @@ class Ensemble:
             np.maximum(self.control_bounds[0], system.control_bounds[0], out=self.control_bounds[0])
             np.minimum(self.control_bounds[1], system.control_bounds[1], out=self.control_bounds[1])
 
-    def _own_gradient_offset(self) -> np.ndarray:
-        """This rank's part of P(0)."""
-        out = np.zeros(self.model.controls.nodes.size)
-        for group in self.groups:
-            factors = self.weights[group.members] * self.states.scales[group.members]
-            offset = sum(factor * self.states.offsets[m] for factor, m in zip(factors, group.members, strict=True))
-            if len(self.target_loads) == 1:
-                targets = factors.sum() * self.target_loads[0]
+    def _solve_offsets(self, batches: Iterable[tuple[Operator, ...]]) -> np.ndarray:
+        """Solve for the offsets as each batch is factorised. Returns this rank's part of the gradient's offset."""
+        model, groups_of = self.model, {group.operator: list[int]() for group in self.groups}
+        for index, group in enumerate(self.groups):
+            groups_of[group.operator].append(index)
+        masses, pulled = Observation(self.operators, model.observed_masses), AdjointSum(self._maps, len(model.players))
+        factorised = 0
+        for batch in batches:
+            groups = [index for operator in batch for index in groups_of[operator]]
+            members = {m: self.groups[index].operator for index in groups for m in self.groups[index].members}
+            for current in self.operators.passes(members):
+                pulse("factorising", factorised, len(groups_of))
+                self._turn_loads_into_offsets(current)
+            for current in self._maps.passes(groups):
+                pulse("factorising", factorised, len(groups_of))
+                self._add_gradient_offsets(current, masses, pulled)
+            factorised += len(batch)
+        by_player = pulled.total()
+        return np.concatenate([by_player[block, i] for i, block in enumerate(model.controls.blocks)])
+
+    def _turn_loads_into_offsets(self, current: Pass) -> None:
+        """The pass's requests are samples."""
+        offsets, fixed, position = self.states.offsets, self.model.dirichlet.fixed, self._maps.position
+        samples = current.requests[current.requests != IDLE]
+        boundary_values = offsets[samples[:, None], fixed]
+        rhs = self.operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
+        lanes.interleave(offsets, current.requests, position, rhs)
+        rhs[position[fixed]] = 0
+        if rhs.any():
+            solution = self._maps.solve(current).reshape(rhs.shape)
+            lanes.deinterleave(solution, current.requests, position, offsets)
+            offsets[samples] *= self.states.scales[samples, None]
+            offsets[samples[:, None], fixed] = boundary_values
+
+    def _add_gradient_offsets(self, current: Pass, masses: Observation, pulled: AdjointSum) -> None:
+        """Each group's members are summed before the solve."""
+        size, order, random_targets = self.model.size, self._maps.order, len(self.target_loads) > 1
+        offsets, totals = np.zeros((current.lanes, size)), np.zeros(current.lanes)
+        targets = np.zeros((current.lanes if random_targets else 0, *self.target_loads.shape[1:]))
+        for lane, index in enumerate(current.requests):
+            for m in self.groups[index].members if index != IDLE else ():
+                factor = self.weights[m] * self.states.scales[m]
+                offsets[lane] += factor * self.states.offsets[m]
+                totals[lane] += factor
+                if random_targets:
+                    targets[lane] += factor * self.target_loads[m]
+        states = np.empty((size, current.lanes))
+        lanes.interleave(offsets, np.arange(current.lanes), self._maps.position, states)
+        for sides in masses.load(states):
+            rhs = self.operators.right_sides(sides.stop - sides.start, current.lanes)
+            if random_targets:
+                rhs -= targets[:, sides, order].T
             else:
-                targets = sum(factor * self.target_loads[m] for factor, m in zip(factors, group.members, strict=True))
-            for block, mass, target in zip(
-                self.model.controls.blocks, self.model.observed_masses, targets, strict=True
-            ):
-                out[block] += self.adjoint(group, mass @ offset - target)[block]
-        return out
+                rhs -= np.multiply.outer(self.target_loads[0, sides].T[order], totals)
+            pulled.add(current, np.ones(current.lanes), sides)
+
+
+def _require_indexable(samples: int, nodes: int) -> None:
+    """The multiplier is one PETSc vector over all ranks."""
+    if samples * nodes > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{samples:,} samples of {nodes:,} nodes make {samples * nodes:,} state values, more than the "
+            f"{np.iinfo(PETSc.IntType).max:,} that this PETSc can index; use fewer samples, a coarser mesh, or a PETSc "
+            "built with 64-bit indices"
+        )

@@ -7,10 +7,8 @@ the states times √(p_m w_j), for the sample's weight p_m and the node's lumped
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-# Reordered sums let the loops vectorise. The other fast-math flags would break infinite bounds.
-compiled = njit(cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+from fegame.jit import compiled
 
 
 class States(NamedTuple):

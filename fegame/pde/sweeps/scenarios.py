@@ -94,8 +94,7 @@ class PDEScenarios(Scenarios):
     def sparse_rows(self, family: int) -> SparseRows:
         def of_own_sample(local: int) -> SparseRows:
             group, _ = self._group(local)
-            operator = self.model.dirichlet.matrix(self.ensemble.operators.entries(group.operator))
-            return SparseRows(operator, group.control)
+            return SparseRows(*self.ensemble.equation(group))
 
         return parallel.from_owner(self.comm, self.count, family, of_own_sample)
 

@@ -12,9 +12,10 @@ from petsc4py.PETSc import Vec
 from fegame.core import vectors
 from fegame.core.slack import Slack
 from fegame.core.vectors import Profile
+from fegame.jit import compiled
 from fegame.mpi import parallel
 from fegame.pde.sweeps.ensemble import Ensemble
-from fegame.pde.sweeps.kernels import clip, compiled
+from fegame.pde.sweeps.kernels import clip
 
 
 class FusedSlack(Slack):

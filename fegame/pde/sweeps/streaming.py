@@ -1,15 +1,22 @@
-"""Solves samples one at a time from their forms, keeping nothing. It shares no stored data with the ensemble."""
+"""Solves samples from their forms, a batch at a time, keeping nothing. It shares no stored data with the ensemble.
+
+Each state is y = boundary + A⁻¹ (load + B x), and each pull-back of a load f is Bᵀ A⁻ᵀ f.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from fegame.core.pulse import pulse
 from fegame.mpi import parallel
 from fegame.pde.declared.samples import Samples
 from fegame.pde.equations.model import System
-from fegame.pde.solvers.operators import Operators
+from fegame.pde.solvers import costs, lanes
+from fegame.pde.solvers.distinct import Operator
+from fegame.pde.solvers.operators import Operators, Pass
 from fegame.pde.sweeps.ensemble import Ensemble
 
 
@@ -29,24 +36,41 @@ class SolvedSample:
 
 
 def stream(ensemble: Ensemble, samples: Samples, x: np.ndarray, visit: Callable[[SolvedSample], None]) -> None:
-    """Call `visit` for each of this rank's samples. It must not communicate. Collective."""
-    model = ensemble.model
-    free = model.dirichlet.free
+    """Call `visit` for each of this rank's samples, in order. It must not communicate. Collective."""
+    model, options, own = ensemble.model, ensemble.operators.options, parallel.share(len(samples), ensemble.comm)
+    dimension, free = model.space.mesh.topology.dim, model.dirichlet.free
+    step = costs.samples_at_once(model.size, dimension, options, ensemble.operators.store.room)
     with parallel.shared_failure(ensemble.comm), model.borrowed_inputs():
-        operators = Operators(
-            model.dirichlet.pattern, model.space.mesh.topology.dim, ensemble.operators.options, math.inf
-        )
+        operators = Operators(model.dirichlet.pattern, dimension, options, math.inf)
+        for start in range(0, len(own), step):
+            pulse("solving each sample afresh", start, len(own))
+            indices = own[start : start + step]
+            systems = [model.assemble(samples, sample) for sample in indices]
+            found = [operators.add(system.operator, sample) for sample, system in zip(indices, systems, strict=True)]
+            operators.keep_only([operator for operator, _ in found])
+            loads = np.array([system.load + system.control @ x for system in systems])
+            solutions = _solve(operators, [operator for operator, _ in found], loads)
+            for sample, system, (operator, scale), solution in zip(indices, systems, found, solutions, strict=True):
+                pull_back = partial(_pull_back, operators, operator, scale * free, system)
+                visit(SolvedSample(sample, system, system.boundary + scale * free * solution, pull_back))
 
-        def solved(sample: int) -> SolvedSample:
-            system = model.assemble(samples, sample)
-            operator, scale = operators.add(system.operator, sample)
-            operators.keep_only(operator)
-            return SolvedSample(
-                sample,
-                system,
-                state=system.boundary + scale * free * operators.solve(operator, system.load + system.control @ x),
-                pull_back=lambda load: scale * operators.solve(operator, free * load, transposed=True) @ system.control,
-            )
 
-        for sample in parallel.share(len(samples), ensemble.comm):
-            visit(solved(sample))
+def _solve(operators: Operators, wanted: list[Operator], loads: np.ndarray) -> np.ndarray:
+    """For each operator, with its row of the loads."""
+    for _ in operators.factorise():
+        pass
+    solutions, position = np.empty_like(loads), operators.ordering.position
+    for current in operators.passes(dict(enumerate(wanted))):
+        rhs = operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
+        lanes.interleave(loads, current.requests, position, rhs)
+        lanes.deinterleave(operators.solve(current).reshape(rhs.shape), current.requests, position, solutions)
+    return solutions
+
+
+def _pull_back(
+    operators: Operators, operator: Operator, factors: np.ndarray, system: System, load: np.ndarray
+) -> np.ndarray:
+    """`factors` is the sample's scale at the free nodes, and 0 at the fixed ones."""
+    operators.right_sides(1, 1)[:, 0, 0] = (factors * load)[operators.ordering.order]
+    solution = operators.solve(Pass.of((operator,), [0], lanes=1), transposed=True)
+    return lanes.multiply_transposed(system.control, solution, operators.ordering.position)[:, 0]

@@ -1,0 +1,51 @@
+"""Chooses among the solvers by a model of size and fill. Nothing is timed, so a run repeats exactly."""
+
+import math
+from typing import Any
+
+from petsc4py import PETSc
+
+from fegame.pde.solvers.factors import LANES
+from fegame.pde.solvers.linear_solver import FACTOR_ENTRY_BYTES
+from fegame.pde.solvers.workspace import WIDEST_ROW
+
+SMALL_FACTOR = 10_000
+"""With fewer entries in a factor, a solve costs less than the calls that lead to it, and its memory is no concern."""
+ALWAYS_AFFORDABLE = 1e8
+"""Bytes of factors that may be in use at a time, whatever the budget."""
+FEWEST_IN_BATCH = 5
+"""From here on, the idle lanes take less memory than the indices of PETSc's own factors would."""
+FEWEST_IN_PASS = 4
+"""A pass over a batch takes about as long as this many solves with single operators."""
+FEWEST_RIGHT_SIDES = 3
+"""With fewer right sides for a single operator, a pass for each is faster than one with idle lanes."""
+DENSE_WORK = 1000
+"""Multiply-adds for each entry of a factor beyond which the dense BLAS of MUMPS beats the kernel on one operator."""
+DENSE_FILL_SIZE = 2500
+"""In 3D, beyond this many nodes, MUMPS factorises several times faster than PETSc's own code."""
+
+
+def expected_fill(size: int, dimension: int) -> float:
+    """Entries in a row of a factor: the laws of nested dissection, fitted to linear elements on a square and a cube."""
+    return {1: 2.0, 2: 2.3 * math.log2(size), 3: 9 * size ** (1 / 3)}[dimension]
+
+
+def affordable(count: float, budget: float) -> bool:
+    """Whether so many bytes of factors may be built at all."""
+    return count <= max(budget, ALWAYS_AFFORDABLE)
+
+
+def default_options(size: int, dimension: int, budget: float) -> dict[str, Any]:
+    """No options, which is a direct solve, unless not even one factor fits."""
+    return {} if affordable(FACTOR_ENTRY_BYTES * expected_fill(size, dimension) * size, budget) else {"pc_type": "gamg"}
+
+
+def samples_at_once(size: int, dimension: int, options: dict[str, Any], budget: float) -> int:
+    """For callers that stream samples: a batch, if there is room for two triangles and for copies of its lanes."""
+    needed = LANES * 2 * 2 * 8 * expected_fill(size, dimension) * size
+    return LANES if not options and affordable(needed, budget) else 1
+
+
+def batch_can_be_indexed(size: int) -> bool:
+    """Whether PETSc's integers reach the end of a batch's right sides."""
+    return size * WIDEST_ROW < 2 ** (8 * PETSc.IntType().itemsize - 1) and size < 2**32

@@ -1,0 +1,175 @@
+"""The factorisation A = L D Uᵀ without pivoting, of one matrix in each lane. For symmetric matrices U is L.
+
+L and U have a unit diagonal, and for i > j
+
+    D_j = A_jj − Σ_k L_jk D_k U_jk,    L_ij D_j = A_ij − Σ_k L_ik D_k U_jk,    U_ij D_j = A_ji − Σ_k U_ik D_k L_jk
+
+over k < j. So U comes from Aᵀ as L comes from A. One supernode after another is gathered in a dense panel, loses the
+terms of the earlier supernodes, and is then eliminated within itself. `supernodes.py` has the layout.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fegame.jit import compiled
+from fegame.pde.solvers.simd import Packs, aligned_empty, zero_like
+from fegame.pde.solvers.supernodes import WIDEST, Supernodes
+
+_TILE = 4
+"""Products go in tiles of 4 × 4 entries, whose sums fill half of the 32 vector registers. The code unrolls the rows."""
+
+
+class Triangle(NamedTuple):
+    """L with what it is made from, or U. Each entry is a pack of lanes."""
+
+    matrix: Packs  # the entries of A or Aᵀ on and under the diagonal, in compressed columns
+    factor: Packs
+    panel: Packs  # room for one supernode, with its diagonal block in full
+
+
+class _Scratch(NamedTuple):
+    pivots: Packs  # D
+    scaled: Packs  # D_k U_jk of one update, as [tile of j, k, j in the tile]
+    scaled_by_tile: Packs  # the same numbers, a tile's row to a pack
+    products: Packs  # one tile
+    products_by_tile: Packs
+
+
+def factorise(
+    supernodes: Supernodes,
+    columns: tuple[np.ndarray, np.ndarray],
+    matrices: list[np.ndarray],
+    factors: list[np.ndarray],
+    inverse_pivots: np.ndarray,
+) -> None:
+    """Fill `factors` with L and U, and `inverse_pivots` with D⁻¹. A zero pivot leaves NaN or infinity in its lane.
+
+    Args:
+        columns: the starts and the rows of the compressed columns of A's lower triangle.
+        matrices: the entries × lanes there of A and, unless it is symmetric, of Aᵀ.
+    """
+    size, lanes = inverse_pivots.shape
+    tallest = WIDEST + int(np.diff(supernodes.row_starts).max())
+    triangles = [
+        Triangle(Packs(matrix, lanes), Packs(factor, lanes), Packs(aligned_empty(tallest, WIDEST, lanes), lanes))
+        for matrix, factor in zip(matrices, factors, strict=True)
+    ]
+    scaled, products = aligned_empty(WIDEST, WIDEST, lanes), aligned_empty(_TILE, _TILE, lanes)
+    scaled[:] = 0  # Partial tiles compute with what is left here, and subnormal numbers would be slow.
+    views = (Packs(array, width) for array in (scaled, products) for width in (lanes, _TILE * lanes))
+    scratch = _Scratch(Packs(aligned_empty(size, lanes), lanes), *views)
+    places = np.empty(size, dtype=np.uint32)
+    lower, upper, symmetric = triangles[0], triangles[-1], len(triangles) == 1
+    _factorise(supernodes, columns, lower, upper, symmetric, Packs(inverse_pivots, lanes), scratch, places)
+
+
+@compiled
+def _factorise(
+    supernodes: Supernodes,
+    columns: tuple[np.ndarray, np.ndarray],
+    lower: Triangle,
+    upper: Triangle,
+    symmetric: bool,
+    inverse_pivots: Packs,
+    scratch: _Scratch,
+    places: np.ndarray,
+) -> None:
+    """`places` gets, for each row of the present supernode, where it starts in the panel."""
+    column_starts, row_starts, rows, entry_starts, update_starts, updates = supernodes
+    matrix_starts, matrix_rows = columns
+    for node in range(len(column_starts) - 1):
+        first, width = column_starts[node], column_starts[node + 1] - column_starts[node]
+        height = width + row_starts[node + 1] - row_starts[node]
+        for i in range(height):
+            places[first + i if i < width else rows[row_starts[node] + i - width]] = i * width
+
+        for side in range(1 if symmetric else 2):
+            own, other = (upper, lower) if side else (lower, upper)
+            for place in range(height * width):
+                own.panel[place] = zero_like(own.panel)
+            for j in range(width):
+                for entry in range(matrix_starts[first + j], matrix_starts[first + j + 1]):
+                    own.panel[places[matrix_rows[entry]] + j] = own.matrix[entry]
+            for update in range(update_starts[node], update_starts[node + 1]):
+                source, begin, end = updates[update, 0], updates[update, 1], updates[update, 2]
+                source_columns, stop = (column_starts[source], column_starts[source + 1]), row_starts[source + 1]
+                reach = begin, end, stop, entry_starts[source + 1]
+                _subtract_source(own, other.factor, scratch, source_columns, reach, rows, places, first)
+
+        start = entry_starts[node]
+        for i in range(height):
+            count = min(i, width)
+            _eliminate_row(lower, upper.factor, inverse_pivots, first, entry_starts[node], i * width, start, count)
+            if not symmetric:
+                _eliminate_row(upper, lower.factor, inverse_pivots, first, entry_starts[node], i * width, start, count)
+            if i < width:
+                pivot = lower.panel[i * width + i]
+                for k in range(i):
+                    pivot -= lower.panel[i * width + k] * upper.factor[start + k]
+                scratch.pivots[first + i], inverse_pivots[first + i] = pivot, 1.0 / pivot
+            start += count
+
+
+@compiled
+def _eliminate_row(
+    own: Triangle, other: Packs, inverse_pivots: Packs, first: int, triangle: int, place: int, start: int, count: int
+) -> None:
+    """Finish `count` entries of the panel's row at `place`. It keeps L_ij D_j, and the factor gets L_ij at `start`."""
+    for j in range(count):
+        value = own.panel[place + j]
+        for k in range(j):
+            value -= own.panel[place + k] * other[triangle + k]
+        own.panel[place + j], own.factor[start + j] = value, value * inverse_pivots[first + j]
+        triangle += j
+
+
+@compiled
+def _subtract_source(
+    own: Triangle,
+    other: Packs,
+    scratch: _Scratch,
+    source_columns: tuple[int, int],
+    reach: tuple[int, int, int, int],
+    rows: np.ndarray,
+    places: np.ndarray,
+    first: int,
+) -> None:
+    """panel_ij −= Σ_k L_ik D_k U_jk over an earlier supernode's columns k.
+
+    j runs over rows[begin:end], which are columns of the panel, and i over rows[j:stop].
+    """
+    begin, end, stop, entries_end = reach
+    pivot, width = source_columns[0], source_columns[1] - source_columns[0]
+    origin = entries_end - stop * width  # The source's entry in rows[i] and its column k is at origin + i width + k.
+    factor, panel = own.factor, own.panel
+    if width == 1:
+        for j in range(begin, end):
+            scaled, column = scratch.pivots[pivot] * other[origin + j], rows[j] - first
+            for i in range(j, stop):
+                panel[places[rows[i]] + column] -= factor[origin + i] * scaled
+        return
+
+    for j in range(end - begin):
+        place, start = j // _TILE * _TILE * width + j % _TILE, origin + (begin + j) * width
+        for k in range(width):
+            scratch.scaled[place + k * _TILE] = scratch.pivots[pivot + k] * other[start + k]
+    for i in range(begin, stop, _TILE):
+        # A tile that would pass the last row repeats it.
+        start0, last = origin + i * width, origin + (stop - 1) * width
+        start1, start2, start3 = min(start0 + width, last), min(start0 + 2 * width, last), min(start0 + 3 * width, last)
+        for j in range(begin, min(end, i + 1), _TILE):
+            tile = (j - begin) // _TILE * width
+            sum0 = sum1 = sum2 = sum3 = zero_like(scratch.products_by_tile)
+            for k in range(width):
+                tile_row = scratch.scaled_by_tile[tile + k]
+                sum0 += factor[start0 + k] * tile_row
+                sum1 += factor[start1 + k] * tile_row
+                sum2 += factor[start2 + k] * tile_row
+                sum3 += factor[start3 + k] * tile_row
+            sums = scratch.products_by_tile
+            sums[0], sums[1], sums[2], sums[3] = sum0, sum1, sum2, sum3
+            for down in range(min(_TILE, stop - i)):
+                place = places[rows[i + down]] - first
+                for across in range(min(_TILE, end - j)):
+                    panel[place + rows[j + across]] -= scratch.products[down * _TILE + across]

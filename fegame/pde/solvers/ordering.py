@@ -1,0 +1,41 @@
+"""The order in which unknowns are eliminated: row i of the reordered matrix P A Pᵀ is row order[i] of A."""
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from fegame.pde.solvers import supernodes
+
+
+class Ordering:
+    """The reordered pattern of some of a matrix's entries. All samples share it.
+
+    Attributes:
+        order, position: the node in each row, and the row of each node.
+        indptr, indices: the reordered pattern, in compressed rows.
+        entries: for each of its entries, which entry of the original pattern it is.
+    """
+
+    def __init__(self, pattern: scipy.sparse.csr_array, kept: np.ndarray, *, reduce_fill: bool) -> None:
+        """`kept` marks entries of `pattern`. It is symmetric, and includes the diagonal."""
+        self.kept = kept
+        numbers = np.where(kept, np.arange(1, pattern.nnz + 1), 0)  # From 1, since 0 stands for no entry.
+        numbered = scipy.sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape, copy=True)
+        numbered.eliminate_zeros()
+        order = np.arange(pattern.shape[0])
+        if reduce_fill:
+            order = _nested_dissection(numbered)
+            order = order[supernodes.postorder(numbered[order][:, order])]
+        ordered = numbered[order][:, order]
+        ordered.sort_indices()
+        # Kernels index faster with numbers that cannot be negative.
+        self.order, self.position = order.astype(np.uint32), np.argsort(order).astype(np.uint32)
+        self.indptr, self.indices = ordered.indptr.astype(PETSc.IntType), ordered.indices.astype(PETSc.IntType)
+        self.entries = ordered.data - 1
+
+
+def _nested_dissection(pattern: scipy.sparse.csr_array) -> np.ndarray:
+    arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), np.ones(pattern.nnz)
+    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return matrix.getOrdering(method)[0].getIndices().astype(np.intp)

@@ -1,0 +1,169 @@
+"""The groups' maps from the controls to the states, S_g = A_g⁻¹ B_g, and their transposes.
+
+A_g is a group's operator and B_g its control matrix, whose rows at the Dirichlet nodes are zero. Sums over groups go a
+batch at a time, and stay in the solvers' layout from one solve to the next. Unless B is random, B x is formed once for
+all groups, and Σ_g w_g S_gᵀ f_g = Bᵀ Σ_g w_g A_g⁻ᵀ f_g takes one product with Bᵀ. Nothing here communicates.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse
+
+from fegame.core.pulse import pulse
+from fegame.pde.solvers import lanes
+from fegame.pde.solvers.distinct import Operator
+from fegame.pde.solvers.operators import IDLE, Operators, Pass
+from fegame.pde.solvers.workspace import SIDES
+
+_WIDTHS = (1, 4, 8, 16)
+"""How many right sides one operator takes at once. Each width is compiled, and wider ones outgrow the cache."""
+
+
+@dataclass(eq=False)
+class Group:
+    """Samples whose states respond to the controls alike, up to a factor. One solve serves them all."""
+
+    operator: Operator
+    control: scipy.sparse.csr_array
+    members: list[int] = field(default_factory=list)
+    weight: float = 0.0  # Σ p_m scale_m²
+
+
+class Observation:
+    """Matrices M_q that turn a state y into the loads M_q y of adjoint solves, within the solvers' layout."""
+
+    def __init__(self, operators: Operators, matrices: Sequence[scipy.sparse.sparray]) -> None:
+        self.count, self._operators, order = len(matrices), operators, operators.ordering.order
+        ordered = [scipy.sparse.csr_array(matrix)[order][:, order] for matrix in matrices]
+        # For each pass: its range of q, a matrix whose rows run over [row, q], and the numbers of those rows.
+        self._parts: list[tuple[slice, scipy.sparse.csr_array, np.ndarray]] = []
+        for start in range(0, self.count, SIDES):
+            part = ordered[start : start + SIDES]
+            rows = np.arange(len(part) * len(order), dtype=np.uint32)
+            stacked = scipy.sparse.csr_array(scipy.sparse.vstack(part))[rows.reshape(len(part), -1).T.ravel()]
+            self._parts.append((slice(start, start + len(part)), stacked, rows))
+
+    def load(self, states: np.ndarray) -> Iterator[slice]:
+        """Fill the operators' right sides with as many loads as one pass takes, and yield their range of q."""
+        if len(self._parts) > 1:
+            states = states.copy()  # They may be a solution, which the first solve overwrites.
+        for sides, matrix, rows in self._parts:
+            rhs = self._operators.right_sides(sides.stop - sides.start, states.shape[-1])
+            lanes.multiply(matrix, states, rows, rhs)
+            yield sides
+
+
+class Maps:
+    """A pass's requests are indices of groups. Arrays in the solvers' layout are valid until the next solve."""
+
+    def __init__(self, operators: Operators, groups: list[Group], free: np.ndarray, controls: int) -> None:
+        self.operators, self.groups, self.controls = operators, groups, controls
+        self.order, self.position = operators.ordering.order, operators.ordering.position
+        self._fixed_rows = self.position[~free]
+        is_shared = len(groups) > 0 and all(group.control is groups[0].control for group in groups)
+        self.shared_control = groups[0].control if is_shared else None
+
+    # One group, with any number of right sides
+
+    def forward(self, group: Group, x: np.ndarray) -> np.ndarray:
+        """S_g x, for a vector or for each column."""
+        columns = x.reshape(self.controls, -1)
+        out = np.empty((self.operators.size, columns.shape[1]))
+        for chunk, current in _chunks(group, columns.shape[1]):
+            padded = np.zeros((self.controls, current.lanes))
+            padded[:, : current.busy] = columns[:, chunk]
+            lanes.multiply(group.control, padded, self.position, self.operators.right_sides(1, current.lanes))
+            out[:, chunk] = self.solve(current)[:, 0].take(self.position, axis=0)[:, : current.busy]
+        return out.reshape(len(out), *x.shape[1:])
+
+    def adjoint(self, group: Group, load: np.ndarray) -> np.ndarray:
+        """S_gᵀ load, for a vector or for each column."""
+        columns = load.reshape(self.operators.size, -1)
+        out = np.empty((self.controls, columns.shape[1]))
+        for chunk, current in _chunks(group, columns.shape[1]):
+            rhs = self.operators.right_sides(1, current.lanes)[:, 0]
+            rhs[:, : current.busy], rhs[:, current.busy :] = columns[self.order, chunk], 0
+            out[:, chunk] = self._pull_back_columns(group, current)
+        return out.reshape(len(out), *load.shape[1:])
+
+    def adjoint_of_nodes(self, group: Group, nodes: np.ndarray) -> np.ndarray:
+        """The rows of S_g at the nodes. The first half of each solve touches only a path to the root of the tree."""
+        rows, out = self.position[nodes], np.empty((len(nodes), self.controls))
+        for chunk, current in _chunks(group, len(rows)):
+            rhs = self.operators.right_sides(1, current.lanes)[:, 0]
+            rhs.fill(0)
+            rhs[rows[chunk], np.arange(current.busy)] = 1
+            out[chunk] = self._pull_back_columns(group, current).T
+        return out
+
+    def _pull_back_columns(self, group: Group, current: Pass) -> np.ndarray:
+        solution = self.solve(current, transposed=True)
+        return lanes.multiply_transposed(group.control, solution, self.position)[:, : current.busy]
+
+    # Many groups
+
+    def passes(self, indices: Iterable[int], *, regroup: bool = False) -> list[Pass]:
+        return self.operators.passes({index: self.groups[index].operator for index in indices}, regroup=regroup)
+
+    def solve(self, current: Pass, sides: int = 1, *, transposed: bool = False) -> np.ndarray:
+        """With the right sides at the free nodes alone. The solution is zero at the others."""
+        self.operators.right_sides(sides, current.lanes)[self._fixed_rows] = 0
+        solution = self.operators.solve(current, sides, transposed=transposed)
+        solution[self._fixed_rows] = 0  # An iteration only comes close.
+        return solution
+
+    def responses(self, passes: Sequence[Pass], x: np.ndarray) -> Iterator[tuple[Pass, np.ndarray]]:
+        """S_g x in each lane. It solves as the caller goes, so that adjoint solves find the factors still at hand."""
+        shared_load = None if self.shared_control is None or not passes else (self.shared_control @ x)[self.order]
+        for done, current in enumerate(passes):
+            pulse("solving the states", done, len(passes))
+            rhs = self.operators.right_sides(1, current.lanes)[:, 0]
+            if shared_load is not None:
+                rhs[:] = shared_load[:, None]
+            else:
+                for lane, index in enumerate(current.requests):
+                    rhs[self.position, lane] = 0 if index == IDLE else self.groups[index].control @ x
+            yield current, self.solve(current)
+
+
+class AdjointSum:
+    """Σ_g w_g S_gᵀ f_gq for each q, added up pass by pass."""
+
+    def __init__(self, maps: Maps, count: int) -> None:
+        self._maps = maps
+        # With a shared B, the sum is of the adjoint states. Otherwise it is of their images.
+        self._sum = np.zeros((maps.controls if maps.shared_control is None else maps.operators.size, count))
+
+    def add(self, current: Pass, weights: np.ndarray, sides: slice = slice(0, 1)) -> None:
+        """The loads f_gq of some q stand in the operators' right sides. `weights` has one for each lane."""
+        maps, count = self._maps, sides.stop - sides.start
+        solution = maps.solve(current, count, transposed=True)
+        if maps.shared_control is not None:
+            weights = np.where(current.requests == IDLE, 0.0, weights)
+            self._sum[:, sides] += (solution.reshape(-1, current.lanes) @ weights).reshape(-1, count)
+            return
+        for lane, index in enumerate(current.requests):
+            if index != IDLE:
+                adjoint_states = weights[lane] * solution[:, :, lane]
+                self._sum[:, sides] += lanes.multiply_transposed(
+                    maps.groups[index].control, adjoint_states, maps.position
+                )
+
+    def total(self) -> np.ndarray:
+        """controls × q"""
+        control = self._maps.shared_control
+        if control is None:
+            return self._sum
+        return lanes.multiply_transposed(control, self._sum, self._maps.position)
+
+
+def _chunks(group: Group, count: int) -> Iterator[tuple[slice, Pass]]:
+    """The passes in which a group's operator takes so many right sides."""
+    for start in range(0, count, _WIDTHS[-1]):
+        if start:
+            pulse("solving for many loads", start, count)
+        busy = min(count - start, _WIDTHS[-1])
+        width = next(width for width in _WIDTHS if width >= busy)
+        yield slice(start, start + busy), Pass.of((group.operator,), range(busy), width)
