@@ -14,7 +14,7 @@ from fegame.errors import InputError
 from fegame.methods.method import Method, Stalled, Unsuited, start_run
 from fegame.methods.working_set.method import WorkingSet, require_feasible
 from fegame.mpi import parallel
-from fegame.run.checkpoints.names import algorithm_of
+from fegame.run.checkpoints.names import algorithm_of, takes_over
 from fegame.run.checkpoints.schedule import Schedule
 from fegame.run.checkpoints.storage import Archive, Record
 from fegame.run.result import point_in
@@ -93,7 +93,8 @@ class Loop:
                     f"the checkpoint belongs to the method {self.record.method}, not to {self.method.name}; choose "
                     "another file, and pass initial=fegame.load(path, game) to start from this one"
                 )
-            self.method, *self.fallbacks = methods[algorithms.index(self.record.algorithm) :]
+            if not takes_over(self.method, self.record.algorithm):
+                self.method, *self.fallbacks = methods[algorithms.index(self.record.algorithm) :]
             if ending := self._ending():
                 return ending
             archive.require_writable()

@@ -13,6 +13,7 @@ from fegame.core.internals import internals
 from fegame.core.progress import Progress
 from fegame.core.pulse import showing
 from fegame.errors import InputError, Interrupted, NotConvergedError
+from fegame.methods.many_rows.method import ManyRows, has_many_rows
 from fegame.methods.method import Method
 from fegame.methods.self_tuned.method import SelfTuned
 from fegame.methods.working_set.method import WorkingSet
@@ -98,4 +99,4 @@ def _chosen(game: Game, method: Method | None, **overrides: Any) -> list[Method]
 def _defaults(game: Game) -> list[Method]:
     if internals(game).scenarios is not None:
         return [WorkingSet(), SelfTuned(tol=WorkingSet.tol)]
-    return [SelfTuned()]
+    return [ManyRows(), SelfTuned()] if has_many_rows(game) else [SelfTuned()]

@@ -1,4 +1,9 @@
-"""Anderson acceleration of a fixed-point iteration u ← T(u) on PETSc vectors."""
+"""Anderson acceleration of a fixed-point iteration u ← T(u) on PETSc vectors.
+
+With the last images T(u_j) and residuals r_j = T(u_j) − u_j, the next point is Σ w_j T(u_j) for the weights that
+
+    minimise ‖Σ w_j r_j‖² + DAMPING Σ w_j² ‖r_j‖²  subject to  Σ w_j = 1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,9 +16,14 @@ from petsc4py.PETSc import COMM_SELF, Vec
 from fegame.core import vectors
 from fegame.mpi import parallel
 
-DEPTH = 60
+DEPTH, LEAST_DEPTH = 60, 5
+"""How many images are remembered. On an affine game with fewer unknowns than that, the acceleration is GMRES."""
+
 BUDGET = 10**7
-"""Entries of remembered iterates, over all ranks. A large game remembers fewer than `DEPTH`, but at least 5."""
+"""Entries of remembered iterates, over all ranks. A large game remembers fewer than `DEPTH`."""
+
+DAMPING = 1e-10
+"""Keeps the normal equations solvable when the residuals are dependent, as they become near the solution."""
 
 
 class Anderson:
@@ -23,7 +33,7 @@ class Anderson:
         self.comm, self.sizes = comm, [vector.getLocalSize() for vector in layout]
         # A vector that every rank holds must count once in a sum over the ranks.
         self.shares = np.sqrt([vector.comm.size / comm.size for vector in layout])
-        self.depth = min(max(BUDGET // sum(vector.size for vector in layout), 5), DEPTH)
+        self.depth = min(max(BUDGET // sum(vector.size for vector in layout), LEAST_DEPTH), DEPTH)
         self.images, self.residuals = np.zeros((2, sum(self.sizes), self.depth))
         self.products, self.tally = np.zeros((self.depth, self.depth)), np.zeros(1)
         self.storage = [_view(self.tally, COMM_SELF), _view(self.products, COMM_SELF)]
@@ -63,7 +73,7 @@ class Anderson:
         if not 0 < lengths.min() <= lengths.max() < math.inf:
             return last
         # The residuals span many orders of magnitude, so each is damped in proportion to itself.
-        cosines = self.products[:used, :used] / np.outer(lengths, lengths) + 1e-10 * np.eye(used)
+        cosines = self.products[:used, :used] / np.outer(lengths, lengths) + DAMPING * np.eye(used)
         ratios = lengths.min() / lengths
         weights = ratios * np.linalg.solve(cosines, ratios)
         return last + (self.images[:, :used] - last[:, None]) @ (weights / weights.sum())

@@ -1,4 +1,13 @@
-"""The default for games without a PDE: sGS-APALM with penalties of its own choice, and Anderson acceleration."""
+"""The default for games without a PDE: sGS-APALM with penalties of its own choice, and Anderson acceleration.
+
+It solves 0 ∈ P(x) + ∂φ(x) + Aᵀλ with λ ∈ N_K(A x), in a game whose rows have unit length (rescaled.py). One iteration
+of sGS-APALM is a map u ↦ T(u) of the unknowns u = (x, z₂, Aᵀz₁, λ₂, the last P, λ₁). An iteration here
+
+1. tunes σ and β if that is due (tuning.py);
+2. applies T to Anderson's extrapolation of the earlier images (anderson.py). If that moves further than the last step
+   did, it is undone, and T is applied to the last image instead;
+3. judges the new point from x and λ alone (relative_error.py).
+"""
 
 import math
 from contextlib import suppress
@@ -9,20 +18,28 @@ from typing import Annotated
 import numpy as np
 from petsc4py.PETSc import Vec
 
-from fegame.core import checks, vectors
+from fegame.core import vectors
 from fegame.core.game import Game, Point, origin
-from fegame.core.internals import internals
-from fegame.core.progress import KKTResidual, Progress
-from fegame.core.vectors import Profile
+from fegame.core.progress import Progress
 from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
+from fegame.methods.self_tuned import tuning
 from fegame.methods.self_tuned.anderson import Anderson
 from fegame.methods.self_tuned.relative_error import Assessor
 from fegame.methods.self_tuned.rescaled import Rescaled
 from fegame.methods.sgs_apalm import SGSAPALM, Iterate, SGSRun
 from fegame.methods.splitting.subproblems import create_subproblems
 
-_NEGLIGIBLE = 1e-10
+NEGLIGIBLE = 1e-10
 """Below this share of its largest size so far, x or λ may be zero. A looser `tol` must not widen it."""
+
+DUAL_STEP = 1.5
+"""τ. Closer to its limit 2, the map T is nearly a reflection, and Anderson's safeguard has little to go by."""
+
+FIRST_BETA = 2
+"""As a multiple of the first σ, which is the slope of P: about the least that makes a step safe."""
+
+BETA_GROWTH = 2
+"""After an unsafe step. It can be coarse, because the next tuning brings β down again."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +62,11 @@ def _start(method: SelfTuned, game: Game, initial: Point) -> Run:
 @dataclass
 class TunedIterate(Iterate):
     penalty: Annotated[float, StoredAs("penalty")]  # σ₁ and σ₂
-    first_force: Annotated[float, StoredAs("first_force")]  # the size of P around the start
+    first_gradient_size: Annotated[float, StoredAs("first_force")]  # the size of P around the start
     last_tuned: Annotated[list[Vec], StoredAs("last_tuned")]  # x, λ₂ and λ₁ at that time
     memory: Annotated[list[Vec], StoredAs("memory")]
     steps: Annotated[int, StoredAs("steps")] = 0
-    next_tuning: Annotated[int, StoredAs("next_tuning")] = 3
+    next_tuning: Annotated[int, StoredAs("next_tuning")] = tuning.LEAST_PAUSE
     slope: Annotated[float, StoredAs("slope")] = 0.0  # the largest ‖ΔP‖ / ‖Δx‖ since the last tuning
     earlier_slope: Annotated[float, StoredAs("earlier_slope")] = 0.0
     largest_strategies: Annotated[float, StoredAs("largest_strategies")] = 0.0
@@ -62,21 +79,27 @@ class SelfTunedRun(Run):
     def __init__(self, tol: float, game: Game, initial: Point) -> None:
         self.tol, self.game, self.reported = tol, Rescaled(game), initial
         start = self.game.enter(initial)
-        penalty, force = _first_scales(self.game, self.game.admit(start.strategies))
-        settings = SGSAPALM(tau=1.5, sigma=penalty, beta=2 * penalty, inexact=False, growth=2)
+        penalty, gradient_size = tuning.first_scales(self.game, self.game.admit(start.strategies))
+        settings = SGSAPALM(tau=DUAL_STEP, sigma=penalty, beta=FIRST_BETA * penalty, inexact=False, growth=BETA_GROWTH)
         self.sgs = SGSRun(settings, self.game, start)
         first = self.sgs.state
         self.anderson, self.assessor = Anderson(_unknowns(first), game.comm), Assessor(self.game)
         self.state = self.sgs.state = TunedIterate(
             **vars(first),
             penalty=penalty,
-            first_force=force,
+            first_gradient_size=gradient_size,
             last_tuned=vectors.copy(_primal_and_dual(first)),
             memory=self.anderson.storage,
         )
         self.zero, self.scratch = origin(self.game), self.game.create_strategies()
 
     def step(self, iteration: int) -> Progress:
+        self.advance()
+        error = self.judge()
+        return Progress(iteration, error, self.assessor.last_kkt_residual(), self.state.beta)
+
+    def advance(self) -> None:
+        """An iteration without the judgement."""
         now = self.state
         if now.steps == now.next_tuning:
             self._tune()
@@ -90,7 +113,12 @@ class SelfTunedRun(Run):
             self.anderson.remember(image, residual)
         else:
             self.anderson.forget()  # Another β is another map.
-        return Progress(iteration, *self._judge(), now.beta)
+        now.largest_strategies = max(now.largest_strategies, vectors.norm(now.admissible), vectors.norm(now.strategies))
+        now.largest_multiplier = max(now.largest_multiplier, now.multiplier.norm())
+
+    def forget(self) -> None:
+        """To be called when the game has changed, since the remembered images are then those of another map."""
+        self.anderson.forget()
 
     def point(self) -> Point:
         return self.game.leave(self.sgs.point(), self.reported)
@@ -105,6 +133,7 @@ class SelfTunedRun(Run):
         if move > 0:
             now.slope = max(now.slope, min(change / move, now.beta / 2))
         own, slack = math.sqrt(now.beta + now.penalty), math.sqrt(now.penalty)
+        # In the order of `_unknowns`.
         weights = [*np.repeat([own, slack, slack, 1 / slack, 1 / own], len(now.strategies)), 1 / slack]
         after = vectors.stack(_unknowns(now))
         return after, self.anderson.weighted(after - before, weights)
@@ -133,49 +162,40 @@ class SelfTunedRun(Run):
         return math.isfinite(vectors.norm(now.gradient))
 
     def _tune(self) -> None:
-        """Steer σ towards ‖Δλ‖ / ‖Δx‖, and let β fall to what P needs here. The pauses grow, so the method settles."""
         now, players = self.state, len(self.state.strategies)
-        moves = vectors.add(now.last_tuned, (-1, _primal_and_dual(now)))
-        primal, dual = vectors.norm(moves[:players]), vectors.norm(moves[players:]) / now.penalty
-        imbalance = dual / primal if primal > 0 else math.inf if dual > 0 else 0.0
-        penalty = now.penalty * min(max(math.sqrt(imbalance), 0.01), 100)
-        # A penalty that is far too large freezes x, and then the moves no longer tell.
-        force, length = vectors.norm([*now.gradient, now.multiplier]), vectors.norm(now.strategies)
-        if force > 0 and length > 0:
-            penalty = min(penalty, 100 * max(force / length, now.slope))
-        penalty = max(penalty, 1e-3 * now.slope)
-        beta = max(2.5 * now.slope, 1e-3 * penalty)
-        # A small gain is not worth Anderson's memory.
-        if beta + penalty < (now.beta + penalty) / 2 or not 0.5 < penalty / now.penalty < 2:
+        moved = vectors.add(now.last_tuned, (-1, _primal_and_dual(now)))
+        moves = vectors.norm(moved[:players]), vectors.norm(moved[players:])
+        sizes = vectors.norm(now.strategies), vectors.norm([*now.gradient, now.multiplier])
+        penalty = tuning.next_penalty(now.penalty, moves, sizes, now.slope)
+        beta = tuning.next_beta(penalty, now.slope)
+        if tuning.is_worthwhile(penalty, beta, old_penalty=now.penalty, old_beta=now.beta):
             now.penalty, now.beta = penalty, beta
             self.anderson.forget()
         vectors.assign(now.last_tuned, _primal_and_dual(now))
-        # A run that is leaving a steep part of P needs β to keep falling.
-        pause = now.steps // (20 if now.slope < now.earlier_slope / 1.5 else 2)
-        now.earlier_slope, now.slope, now.next_tuning = now.slope, 0.0, now.steps + max(pause, 3)
+        now.next_tuning = now.steps + tuning.pause(now.steps, now.slope, now.earlier_slope)
+        now.earlier_slope, now.slope = now.slope, 0.0
 
-    def _judge(self) -> tuple[float, KKTResidual]:
+    def judge(self) -> float:
         """The error of the iterate. An x or λ that tends to zero has no relative error, so zero itself is tried."""
         now = self.state
         length, weight = vectors.norm(now.admissible), now.multiplier.norm()
-        now.largest_strategies = max(now.largest_strategies, length, vectors.norm(now.strategies))
-        now.largest_multiplier = max(now.largest_multiplier, weight)
-        negligible = _NEGLIGIBLE * now.largest_strategies or 1.0
+        negligible = NEGLIGIBLE * now.largest_strategies or 1.0
         # Zero passes only within 1e-20 of the largest x, which may have been a wild overshoot.
-        yardstick = negligible * min(_NEGLIGIBLE / self.tol, 1)
+        yardstick = negligible * min(NEGLIGIBLE / self.tol, 1)
         strategies, multipliers = [(now.admissible, length or yardstick)], [now.multiplier]
         if 0 < length <= negligible:
             strategies.append((self.zero.strategies, yardstick))
-        if 0 < weight <= _NEGLIGIBLE * now.largest_multiplier:
+        if 0 < weight <= NEGLIGIBLE * now.largest_multiplier:
             multipliers.append(self.zero.multiplier)
-        verdicts = []
-        for (x, size), multiplier in product(strategies, multipliers):
-            verdicts.append(self.assessor.assess(Point(x, multiplier), size, now.first_force))
-            if verdicts[-1][0] <= self.tol:
-                vectors.assign([*now.admissible, now.multiplier], [*x, multiplier])
+        candidates = [(Point(x, multiplier), size) for (x, size), multiplier in product(strategies, multipliers)]
+        for point, size in candidates:
+            error = self.assessor.error(point, size, now.first_gradient_size)
+            if error <= self.tol:
+                vectors.assign([*now.admissible, now.multiplier], [*point.strategies, point.multiplier])
                 self.game.apply_adjoint(now.multiplier, now.pulled_multiplier)
-                return verdicts[-1]
-        return verdicts[0]
+                return error
+        # None passes, so the iterate stays. It has to be the last point that the assessor has seen.
+        return error if len(candidates) == 1 else self.assessor.error(*candidates[0], now.first_gradient_size)
 
 
 def _unknowns(now: Iterate) -> list[Vec]:
@@ -186,18 +206,3 @@ def _unknowns(now: Iterate) -> list[Vec]:
 
 def _primal_and_dual(now: Iterate) -> list[Vec]:
     return [*now.strategies, *now.own_multiplier, now.multiplier]
-
-
-def _first_scales(game: Rescaled, x: Profile) -> tuple[float, float]:
-    """A first penalty from the slope of P, and the size of P around x."""
-    gradient, probe, other = (game.create_strategies() for _ in range(3))
-    game.pseudo_gradient(x, gradient)
-    force = vectors.norm(gradient)
-    checks.finite_gradient(force)
-    length = max(vectors.norm(x), internals(game).inspector.violation(x).largest)
-    distance = 1e-3 * (length or 1.0)
-    vectors.fill_with_noise(other, seed=0)
-    game.pseudo_gradient(vectors.combine(probe, (1, x), (distance / vectors.norm(other), other)), other)
-    change = vectors.norm(vectors.add(other, (-1, gradient)))
-    slope = change / distance if math.isfinite(change) else 0.0
-    return slope or force / (length or 1.0) or 1.0, max(force, slope * length)

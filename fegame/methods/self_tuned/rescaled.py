@@ -1,4 +1,8 @@
-"""A game seen with shared rows of unit length, so that one penalty suits them all."""
+"""A game seen with shared rows of unit length, so that one penalty suits them all.
+
+With D = diag(units), A x ∈ K becomes D⁻¹A x ∈ D⁻¹K, and its multiplier is D λ. The units are constant on each convex
+set that is no box, so the projection onto D⁻¹K is D⁻¹ Π_K(D ·).
+"""
 
 import math
 

@@ -6,6 +6,7 @@ from typing import Any, get_type_hints
 from petsc4py.PETSc import Vec
 
 from fegame.core.game import Point
+from fegame.methods.many_rows.method import ManyRows
 from fegame.methods.method import Method
 from fegame.methods.moreau_yosida.method import MoreauYosida
 from fegame.methods.multi_admm import MultiADMM
@@ -16,6 +17,7 @@ from fegame.methods.working_set.method import WorkingSet
 ALGORITHMS: dict[type[Method], str] = {
     WorkingSet: "WorkingSet",
     SelfTuned: "SelfTuned",
+    ManyRows: "ManyRows",
     SGSAPALM: "SGSAPALM",
     MultiADMM: "MultiADMM",
     MoreauYosida: "MoreauYosida",
@@ -25,6 +27,11 @@ ALGORITHMS: dict[type[Method], str] = {
 def algorithm_of(method: Method) -> str:
     """Says which kind of run can resume a file. A user's subclass goes by its own name."""
     return ALGORITHMS.get(type(method), type(method).__name__)
+
+
+def takes_over(method: Method, algorithm: str) -> bool:
+    """Whether a method goes on from the point in another's file: older files have `SelfTuned` for many rows."""
+    return isinstance(method, ManyRows) and algorithm == ALGORITHMS[SelfTuned]
 
 
 def vectors_of_point(point: Point) -> Iterator[tuple[str, Vec]]:

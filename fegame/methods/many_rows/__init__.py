@@ -1,0 +1,1 @@
+"""The default for a finite game with far more linear rows than unknowns."""
