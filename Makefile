@@ -31,6 +31,7 @@ lint:
 	@.ci/setup dev test
 	.venv/bin/python -m ruff check .
 	.venv/bin/python -m ruff format --check .
+	.venv/bin/lint-imports --no-cache
 	.venv/bin/python -m mypy
 
 benchmark:

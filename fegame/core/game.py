@@ -77,15 +77,9 @@ class Game(ABC):
     def _shared_scratch(self) -> Vec:
         return self.create_shared()
 
-    # Temporary, until their last users have moved to `origin` and `core.internals`.
-
     def _origin(self) -> Point:
+        """Temporary, for methods/working_set/: use `origin`."""
         return origin(self)
-
-    def _violation(self, x: Profile) -> tuple[float, float]:
-        from fegame.core.internals import internals
-
-        return internals(self).inspector.violation(x)
 
 
 VIOLATION_THRESHOLD = 1e-6

@@ -1,4 +1,7 @@
-"""The slack z₁ of the shared constraint, and the two passes over the shared space that a splitting method needs."""
+"""The slack z₁ of the shared constraint, and the two passes over the shared space that a splitting method needs:
+
+z₁ = Π_K(A x + λ₁/σ₁),        λ₁ += step (A x − z₁).
+"""
 
 from petsc4py.PETSc import Vec
 

@@ -15,13 +15,15 @@ import numpy as np
 from dolfinx import fem
 
 from fegame.core import checks
+from fegame.core.game import Game
+from fegame.core.internals import internals
+from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import runtime
 from fegame.mpi.files import write_on_root
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.statistics import state_statistics
 from fegame.pde.subcells import subcells
-from fegame.run.result import Result
 
 _TOPOLOGIES = {
     "interval": "Polyline",
@@ -32,22 +34,23 @@ _TOPOLOGIES = {
 }
 
 
-def export(result: Result, path: str | PathLike[str]) -> None:
-    game, file = result._game, checks.path("path", path)
+def export(game: Game, x: Profile, path: str | PathLike[str], *, status: str) -> None:
+    """Collective. The run's `status` names the grid."""
+    file = checks.path("path", path)
     if not isinstance(game, PDEGame):
         raise InputError("export needs a PDEGame; this game has no mesh, and its arrays are in result.strategies")
     if file.suffix.lower() != ".xdmf":
         raise InputError(f"path must end in .xdmf, not {file.name!r}")
-    x = result._record.point.strategies
     with runtime.one_blas_thread():
         statistics = state_statistics(game, x)
-    fields = {control.name: control.x.array for control in game._export_strategies(x)} | {
+    controls = internals(game).exchange.export_strategies(x)
+    fields = {control.name: control.x.array for control in controls} | {
         "state_mean": statistics.mean,
         "state_std": statistics.std,
         "violation_frequency": statistics.violation_frequency,
         "binding_frequency": statistics.binding_frequency,
     }
-    write_on_root(game.comm, file, lambda file: _write(file, game._model.space, fields, result.status))
+    write_on_root(game.comm, file, lambda file: _write(file, discretisation(game).model.space, fields, status))
 
 
 def arrays_file(path: Path) -> Path:

@@ -58,10 +58,6 @@ class Method(ABC):
     def name(self) -> str:
         """What results and messages call it."""
 
-    def _start(self, game: Game, initial: Point) -> Run:
-        """Temporary, for certificates/: use `start_run`."""
-        return start_run(self, game, initial)
-
 
 @singledispatch
 def start_run(method: Method, game: Game, initial: Point) -> Run:

@@ -1,4 +1,11 @@
-"""A reconstruction of the multi-block ADMM of Börgens and Kanzow (2021). docs/paper.md says what it rests on."""
+"""A reconstruction of the multi-block ADMM of Börgens and Kanzow (2021). docs/paper.md says what it rests on.
+
+With the copies z₁ = A x in K and z₂ = x for φ, each player in turn takes for x_i the minimiser of
+
+    J_i(x) + ⟨λ₁, A x⟩ + ⟨λ₂, x⟩ + σ₁/2 ‖A x − z₁‖² + σ₂/2 ‖x − z₂‖² + β/2 ‖x_i − x_iᵏ‖².
+
+Then  z₁ = Π_K(A x + λ₁/σ₁),  z₂ = prox(x + λ₂/σ₂),  λ₁ += σ₁ (A x − z₁)  and  λ₂ += σ₂ (x − z₂).
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,6 +26,12 @@ from fegame.methods.splitting.subproblems import create_subproblems, proximal_op
 
 TRANSIENT = 256
 """For so many iterations only a blow-up counts: η_KKT jumps whenever the iterates first meet a bound."""
+
+BLOW_UP = 1000
+"""A rise of η_KKT by this factor is no such jump, and β grows at once."""
+
+BETA_GROWTH = 10
+"""Reviews come only at each doubling of the iteration count, so each has to go far."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,10 +161,10 @@ class ADMMRun(Run):
         now.peak = max(now.peak, residual)
         if not self.method.patient:
             now.beta += 1 if now.peak >= now.last_peak else 0
-        elif now.peak > 1000 * now.last_peak:
-            now.beta *= 10
+        elif now.peak > BLOW_UP * now.last_peak:
+            now.beta *= BETA_GROWTH
         elif iteration > TRANSIENT and iteration.bit_count() == 1:
-            now.beta *= 10 if now.peak >= now.last_peak else 1
+            now.beta *= BETA_GROWTH if now.peak >= now.last_peak else 1
         elif iteration not in (1, TRANSIENT):
             return
         now.last_peak, now.peak = now.peak, 0.0

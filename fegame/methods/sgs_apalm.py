@@ -1,4 +1,16 @@
-"""The sGS-based alternating proximal augmented Lagrangian method of Sun, Wang and Zhao (arXiv:2606.13198)."""
+"""The sGS-based alternating proximal augmented Lagrangian method of Sun, Wang and Zhao (arXiv:2606.13198).
+
+The constraints get copies z₁ = A x in K and z₂ = x for φ, with multipliers λ₁ and λ₂. Iteration k replaces P by the
+extrapolation g = 2 P(xᵏ) − P(xᵏ⁻¹), which leaves one convex function for all the players:
+
+    L(x, z) = ⟨g, x⟩ + φ(z₂) + ⟨λ₁, A x − z₁⟩ + ⟨λ₂, x − z₂⟩ + σ₁/2 ‖A x − z₁‖² + σ₂/2 ‖x − z₂‖² + ½ ‖x − xᵏ‖²_Σ.
+
+2a. Minimise L over each player's x_i, from the last player to the first.
+2b. Minimise it over z:  z₁ = Π_K(A x + λ₁/σ₁),  z₂ = prox(x + λ₂/σ₂).
+2c. Minimise it over each x_i again, from the first player to the last.
+3.  Unless ‖P(x) − P(xᵏ)‖ ≤ ρ/2 ‖Σ (x − xᵏ)‖, let Σ grow and repeat.
+4.  λ₁ += τ σ₁ (A x − z₁),  λ₂ += τ σ₂ (x − z₂).
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -14,6 +26,15 @@ from fegame.core.vectors import Profile
 from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
 from fegame.methods.splitting.own_side import first_terms, move_own_multiplier, update_admissible
 from fegame.methods.splitting.subproblems import create_subproblems, proximal_operators
+
+TOLERANCE_DECAY = 1.8
+"""The paper's ε_k = k^-1.8. Its theory needs the tolerances to be summable."""
+
+ROUNDING = 1e-14
+"""Once x has settled, a change of P below this share of it is rounding error, and must not inflate β."""
+
+HOPELESS_GROWTH = 1e30
+"""If β has grown by this factor, no choice of units explains it."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +115,7 @@ class SGSRun(Run):
 
     def step(self, iteration: int) -> Progress:
         players = range(len(self.trial))
-        tolerance = iteration**-1.8 if self.method.inexact else 0.0
+        tolerance = iteration**-TOLERANCE_DECAY if self.method.inexact else 0.0
         while True:
             self._linearise()
             for player in reversed(players):
@@ -143,13 +164,12 @@ class SGSRun(Run):
         move = vectors.combine(self.residual, (1, self.trial), (-1, now.strategies))
         for operator, block, image in zip(self.proximal, move, self.scratch, strict=True):
             operator(block, image)
-        # Once x has settled, the change is rounding error, and must not inflate β.
-        rounding = 1e-14 * vectors.norm(now.gradient)
+        rounding = ROUNDING * vectors.norm(now.gradient)
         return change <= self.method.safety / 2 * now.beta * vectors.norm(self.scratch) + rounding
 
     def _grow_beta(self) -> None:
         self.state.beta *= self.method.growth
-        if self.state.beta > 1e30 * self.method.beta:
+        if self.state.beta > HOPELESS_GROWTH * self.method.beta:
             raise Stalled("no β makes a step safe; the pseudo-gradient must be finite and Lipschitz continuous")
 
     def _accept(self) -> None:

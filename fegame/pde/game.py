@@ -91,7 +91,7 @@ class PDEGame(ScenarioGame, BuiltInGame):
             self._identity = identity.Fingerprint(self._model, samples, comm)
             with self._model.reporting_to(self._identity.note):
                 self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
-        self._scenarios = PDEScenarios(self._ensemble)
+        self._scenarios: PDEScenarios = PDEScenarios(self._ensemble)
         self._setup_solves = comm.allreduce(self._ensemble.operators.solves)
         if (crossed := np.flatnonzero(self._scenarios.box[0] > self._scenarios.box[1])).size:
             place = self._model.place(self._model.controls.nodes[crossed[0]])
@@ -145,10 +145,6 @@ class PDEGame(ScenarioGame, BuiltInGame):
         parts = self._discretisation()
         inspector = PDEInspector(self, parts, self._identity, self._setup_solves)
         return Internals(FunctionExchange(parts), inspector, partial(FusedSlack, parts.ensemble), parts.scenarios)
-
-    def _export_strategies(self, x: Profile) -> list[fem.Function]:
-        """Temporary, for export/xdmf.py."""
-        return self._internals().exchange.export_strategies(x)
 
 
 def discretisation(game: PDEGame) -> Discretisation:

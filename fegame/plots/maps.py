@@ -43,7 +43,7 @@ class _Plane:
     """The mesh as triangles between the nodes."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.points, pieces = model, model.coordinates, subcells(model.space)
+        self.points, pieces = model.coordinates, subcells(model.space)
         self.triangles = pieces if pieces.shape[2] == 3 else np.hstack([pieces[..., :3], pieces[..., [0, 2, 3]]])
         self.boundary = _outline(self.triangles)
 
@@ -109,14 +109,19 @@ def _draw_controls(axes: Axes, plane: _Plane, controls: list[Control]) -> None:
     plane.frame(axes, f"{kind}s" if len(controls) > 1 else f"{kind} {controls[0].symbol}", colours)
     for control in controls:
         if control.on_boundary:
-            # Two nodes share an entry of the region's mass matrix if one of its facets joins them.
-            edges = plane.boundary[plane.model._mass(control.region)[tuple(plane.boundary.T)] != 0]
-            plane.band(axes, edges, control.values, colours)
+            plane.band(axes, _edges_of(control, plane), control.values, colours)
         else:
             plane.fill(axes, plane.triangles[control.entities], control.values, colours)
             plane.trace(axes, _outline(plane.triangles[control.entities]))
         if len(controls) > 1:
             _label(axes, control.symbol, plane.points[control.region.nodes])
+
+
+def _edges_of(control: Control, plane: _Plane) -> np.ndarray:
+    """Two nodes share an entry of a boundary region's mass matrix if one of its facets joins them."""
+    first, second = (control.region.nodes[ends].astype(np.int64) for ends in control.mass.nonzero())
+    count = np.int64(len(plane.points))
+    return plane.boundary[np.isin(plane.boundary[:, 0] * count + plane.boundary[:, 1], first * count + second)]
 
 
 def _label(axes: Axes, text: str, points: np.ndarray) -> None:

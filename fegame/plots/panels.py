@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +19,7 @@ class Control(NamedTuple):
     values: np.ndarray  # at every node of the mesh
     region: Region
     bounds: np.ndarray  # lower and upper, at the region's nodes
+    mass: scipy.sparse.csr_array  # between the region's nodes
     on_boundary: bool
 
     @property
@@ -27,13 +29,13 @@ class Control(NamedTuple):
 
 
 def controls_of(game: PDEGame, x: Profile) -> list[Control]:
-    model, ensemble, _ = discretisation(game)
+    model, ensemble, scenarios = discretisation(game)
     controls = []
     for i, function in enumerate(internals(game).exchange.export_strategies(x)):
-        region = model.controls.regions[i]
-        bounds = ensemble.control_bounds[:, model.controls.blocks[i]]
+        region, block = model.controls.regions[i], model.controls.blocks[i]
+        bounds, mass = ensemble.control_bounds[:, block], scenarios.mass[block, block]
         on_boundary = region.measure.integral_type() == "exterior_facet"
-        controls.append(Control(f"$u_{{{i + 1}}}$", function.x.array, region, bounds, on_boundary))
+        controls.append(Control(f"$u_{{{i + 1}}}$", function.x.array, region, bounds, mass, on_boundary))
     return controls
 
 

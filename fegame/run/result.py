@@ -9,6 +9,7 @@ import numpy as np
 from fegame.core.game import Game, Point, checked_game, origin
 from fegame.core.internals import internals
 from fegame.core.progress import Progress
+from fegame.export import xdmf
 from fegame.mpi import runtime
 from fegame.run.checkpoints import storage
 from fegame.run.checkpoints.storage import Record
@@ -70,9 +71,7 @@ class Result:
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write the controls and the state's statistics for ParaView: NAME.xdmf, and its arrays in NAME.xdmf.h5."""
-        from fegame.export.xdmf import export  # The output package builds on this module.
-
-        export(self, path)
+        xdmf.export(self._game, self._record.point.strategies, path, status=self.status)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """Draw the controls and the states of a game in 1D or 2D. Rank 0 saves the figure if given a path."""

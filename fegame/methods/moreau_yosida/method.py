@@ -1,4 +1,8 @@
-"""Path-following on a quadratic penalty of the state bounds. docs/paper.md states the path rule."""
+"""Path-following on a quadratic penalty of the state bounds. docs/paper.md states the path rule.
+
+Each player adds γ/2 ‖A x − Π_K(A x)‖² to its objective, which leaves a Nash problem with no shared constraint
+(penalised.py). As γ grows, its solution x and λ = γ (A x − Π_K(A x)) tend to the equilibrium and its multiplier.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -17,6 +21,13 @@ from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
 from fegame.methods.moreau_yosida.penalised import PenalisedProblem
 
 LARGEST_PENALTY = 1e18
+"""The breach is about ‖λ‖ / γ, so by this γ a feasible game's is lost in rounding."""
+
+LARGEST_FIRST_PENALTY = 1e12
+"""A warm start joins the path no later than this, which leaves γ room to grow if the start was not as good."""
+
+SOLVED = 0.1
+"""A Nash problem counts as solved once its residual is this share of the penalty's term, which the next γ changes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +92,7 @@ class PathRun(Run):
         kkt = kkt_residual(self.game, self.current)
         if not solved:
             problem.linearise(x, shift, now.penalty)
-            solved = bool(np.linalg.norm(problem.residual) <= 0.1 * np.linalg.norm(problem.force))
+            solved = bool(np.linalg.norm(problem.residual) <= SOLVED * np.linalg.norm(problem.pulled_multiplier))
         if solved:
             vectors.unstack(problem.own_multiplier(x), now.own_multiplier)
             if max(kkt.primal, float(np.linalg.norm(x - admissible))) > self.method.tol or problem.is_damped():
@@ -94,13 +105,13 @@ class PathRun(Run):
 
 def _first_point(game: Game, initial: Point, method: MoreauYosida) -> PathPoint:
     x = initial.strategies
-    gradient, force, own_multiplier = (vectors.zeros_like(x) for _ in range(3))
+    gradient, pulled_multiplier, own_multiplier = (vectors.zeros_like(x) for _ in range(3))
     penalty = float(method.penalty)
     if vectors.norm(x) > 0 or initial.multiplier.norm() > 0:
         game.pseudo_gradient(x, gradient)
-        game.apply_adjoint(initial.multiplier, force)
-        vectors.combine(own_multiplier, (-1, gradient), (-1, force))
+        game.apply_adjoint(initial.multiplier, pulled_multiplier)
+        vectors.combine(own_multiplier, (-1, gradient), (-1, pulled_multiplier))
         # The breach along the path is ‖λ‖ / γ, so join the path where it is as good as the start.
         size = max(initial.multiplier.norm(), vectors.norm(own_multiplier))
-        penalty = max(penalty, min(size / max(kkt_residual(game, initial).largest, method.tol), 1e12))
+        penalty = max(penalty, min(size / max(kkt_residual(game, initial).largest, method.tol), LARGEST_FIRST_PENALTY))
     return PathPoint(vectors.copy(x), own_multiplier, penalty)

@@ -21,8 +21,20 @@ from fegame.mpi import parallel
 MOST_ROWS = 1000
 """The preconditioner holds at most so many breached rows of A. Nothing else is dense."""
 
-KRYLOV_STEPS = 300
-LEAST_DAMPING = 1e-8
+KRYLOV_STEPS, KRYLOV_REDUCTION = 300, 1e-5
+"""GMRES never restarts, and stops at this share of the residual. The next Newton step mends what it leaves."""
+
+FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-8
+"""The Newton matrix gives each control a cost of at least this share of P's slope. It falls like 1 / √γ."""
+
+OWN_PENALTY = 1e-4
+"""γ₂ as a share of γ times P's slope. A soft start lets many controls reach their bounds in one step."""
+
+POWER_STEPS = 3
+"""For P's slope, of which only the order of magnitude matters."""
+
+STEP_ACCURACY, SHORTEST_STEP = 1e-3, 1e-14
+"""The line search only has to land on the right affine piece, but under a large γ that can be very near."""
 
 
 class PenalisedProblem:
@@ -31,7 +43,7 @@ class PenalisedProblem:
         self._profile = game.create_strategies()
         self._image, self._breach, self._change, self._moved, self._scratch = (game.create_shared() for _ in range(5))
         probe = np.ones(self.scenarios.cost.size)
-        for _ in range(3):
+        for _ in range(POWER_STEPS):
             image = self._curvature(probe / np.linalg.norm(probe))
             probe = image if image.any() else probe
         self._scale = float(np.linalg.norm(image)) or 1.0  # about the Lipschitz constant of P
@@ -39,14 +51,14 @@ class PenalisedProblem:
     def linearise(self, x: np.ndarray, shift: np.ndarray, penalty: float) -> None:
         """Evaluate F at x. The other methods refer to this point."""
         self.x, self.shift, self.penalty = x, shift, penalty
-        # A soft start lets many controls reach their bounds in one step. The shift makes the bounds exact in the end.
-        self._own_penalty = 1e-4 * self._scale * penalty
+        # The shift makes the bounds exact in the end.
+        self._own_penalty = OWN_PENALTY * self._scale * penalty
         self._apply(x, self._image)
         self._breach_of(self._image, self._breach)
         self._breached = self._breach.array_r != 0
-        self.force = penalty * self._apply_adjoint(self._breach)
+        self.pulled_multiplier = penalty * self._apply_adjoint(self._breach)
         self.gradient = self._curvature(x) + self.scenarios.gradient_offset
-        self.residual = self.gradient + self.force + self.own_multiplier(x)
+        self.residual = self.gradient + self.pulled_multiplier + self.own_multiplier(x)
 
     def admissible(self, x: np.ndarray) -> np.ndarray:
         """prox(w)"""
@@ -77,7 +89,7 @@ class PenalisedProblem:
         return self._damping() > max(LEAST_DAMPING, self.scenarios.cost.min() / self._scale)
 
     def _damping(self) -> float:
-        return 1e-2 / self.penalty**0.5
+        return FIRST_DAMPING / self.penalty**0.5
 
     def _newton_direction(self) -> np.ndarray:
         # Damping for controls that cost next to nothing. It fades as γ grows, and does not move the solution.
@@ -93,7 +105,8 @@ class PenalisedProblem:
             return image + self.penalty * self._apply_adjoint(self._scratch)
 
         operator = LinearOperator((self.x.size,) * 2, lambda v: jacobian(precondition(v)), dtype=float)
-        return precondition(gmres(operator, -self.residual, rtol=1e-5, restart=KRYLOV_STEPS, maxiter=1)[0])
+        solution, _ = gmres(operator, -self.residual, rtol=KRYLOV_REDUCTION, restart=KRYLOV_STEPS, maxiter=1)
+        return precondition(solution)
 
     def _preconditioner(self, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The inverse of diagonal + γ RᵀR for the breached rows R, which is all that gets stiff as γ grows."""
@@ -124,7 +137,9 @@ class PenalisedProblem:
             shared = self.penalty * self._breach_along(length).dot(self._change)
             return smooth_slope + length * curvature + shared + self.own_multiplier(self.x + length * step) @ step
 
-        return brentq(slope, 0, 1, xtol=1e-14, rtol=1e-3, disp=False) if slope(0) < 0 < slope(1) else 1.0
+        if not slope(0) < 0 < slope(1):
+            return 1.0
+        return brentq(slope, 0, 1, xtol=SHORTEST_STEP, rtol=STEP_ACCURACY, disp=False)
 
     def _pinned(self, admissible: np.ndarray) -> np.ndarray:
         """Where the prox is flat."""

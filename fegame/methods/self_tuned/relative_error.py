@@ -34,9 +34,6 @@ class Assessor:
         vectors.fill_with_noise(self.noise, seed=0)
         self._last: Point | None = None  # whose A x and λ₂ are in `image` and `descent`
 
-    def assess(self, point: Point, length: float, first_gradient_size: float) -> tuple[float, KKTResidual]:
-        return self.error(point, length, first_gradient_size), self.last_kkt_residual()
-
     def error(self, point: Point, length: float, first_gradient_size: float) -> float:
         """As a share of `length`, which stands for ‖x‖."""
         self._last = None

@@ -22,7 +22,13 @@ from fegame.errors import InputError
 from fegame.methods.method import Stalled
 
 DENSE_LIMIT = 1500
-"""H is held dense up to this many strategy entries in all."""
+"""H is held dense up to this many strategy entries in all. Beyond, forming AᵀA column by column costs too much."""
+
+EXACT = 1e-12
+"""Conjugate gradients stop at this share of the first residual, which is about what rounding leaves."""
+
+LEAST_REDUCTION = 1e-2
+"""And not before this share. The paper's tolerances are absolute, so alone they would do nothing in small units."""
 
 LinearMap = Callable[[Vec, Vec], None]
 """Writes the image of its first argument into its second."""
@@ -110,8 +116,7 @@ class MatrixFreeSubproblems(Subproblems):
     def minimise(self, player: int, beta: float, x: Profile, gradient: Profile, tolerance: float) -> None:
         column, solver, step = self.columns[player], self.solvers[player], self.step[player]
         column.beta = beta
-        # The paper's summable tolerances are absolute, so on their own they would do nothing on a small-scale game.
-        solver.setTolerances(rtol=1e-12, atol=min(tolerance, 1e-2 * gradient[player].norm()))
+        solver.setTolerances(rtol=EXACT, atol=min(tolerance, LEAST_REDUCTION * gradient[player].norm()))
         try:
             solver.solve(gradient[player], step)
         except BaseException as error:
