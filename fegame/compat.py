@@ -23,14 +23,17 @@ def interpolation_points(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
-    """Whether a condition numbers its nodes as `space` does. DOLFINx hands out its space unwrapped."""
-    own, other = (getattr(each, "_cpp_object", each) for each in (bc.function_space, space))
-    return own.mesh is other.mesh and np.array_equal(own.dofmap.map(), other.dofmap.map())
+    """Whether a condition numbers its nodes as `space` does. DOLFINx hands out its space unwrapped.
+
+    A vector-valued space has the same map of nodes as the scalar one, and differs only in its block size.
+    """
+    own, other = _unwrapped(bc.function_space), _unwrapped(space)
+    same_blocks = own.dofmap.bs == other.dofmap.bs and own.dofmap.index_map_bs == other.dofmap.index_map_bs
+    return own.mesh is other.mesh and same_blocks and np.array_equal(own.dofmap.map(), other.dofmap.map())
 
 
-def tags_belong_to(tags: mesh.MeshTags, domain: mesh.Mesh) -> bool:
-    own, other = (getattr(each, "_cpp_object", each) for each in (tags.topology, domain.topology))
-    return own is other
+def tags_belong_to(tags: mesh.MeshTags, owner: mesh.Mesh | mesh.MeshTags) -> bool:
+    return _unwrapped(tags.topology) is _unwrapped(owner.topology)
 
 
 def boundary_values(bc: fem.DirichletBC) -> np.ndarray:
@@ -43,6 +46,10 @@ def option_was_used(name: str) -> bool:
     used = ctypes.c_int(0)
     _petsc_library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def _unwrapped(wrapper: Any) -> Any:
+    return getattr(wrapper, "_cpp_object", wrapper)
 
 
 @cache

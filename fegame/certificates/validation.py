@@ -10,7 +10,7 @@ from fegame.core import vectors
 from fegame.core.game import VIOLATION_THRESHOLD
 from fegame.errors import InputError
 from fegame.mpi import parallel, runtime
-from fegame.pde.declared.samples import Samples
+from fegame.pde.declared.samples import Samples, table_of
 from fegame.pde.equations import identity
 from fegame.pde.game import PDEGame
 from fegame.pde.sweeps.streaming import SolvedSample, stream
@@ -48,11 +48,11 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
         raise InputError(f"game must be a PDEGame to be validated on samples, not a {type(game).__name__}")
     x, model = vectors.stack(checked_point(game, result).strategies), game._model
     with parallel.shared_failure(game.comm):
-        if not isinstance(samples, Samples) or len(samples) < 2:
-            raise InputError("samples must be a fegame.Samples with at least 2 samples")
-        if set(map(id, samples._inputs)) != set(map(id, model.random_inputs)):
+        if not isinstance(samples, Samples) or len(samples) - len(table_of(samples).weightless) < 2:
+            raise InputError("samples must be a fegame.Samples with at least 2 samples of positive weight")
+        if set(map(id, table_of(samples).keys)) != set(map(id, model.random_inputs)):
             raise InputError("samples must give values for the same Constants and Functions as the game's own samples")
-    identity.require_same_on_all_ranks(model, samples, game.comm)
+    identity.require_same_samples(model, samples, game.comm)
 
     own = parallel.share(len(samples), game.comm)
     table = np.empty((len(own), 1 + len(model.players)))
@@ -64,8 +64,14 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
     with runtime.one_blas_thread():
         stream(game._ensemble, samples, x, visit)
         threshold = VIOLATION_THRESHOLD * game._scenarios.survey(x).state_size
-    everyones = np.concatenate(game.comm.allgather(table))
-    peaks, costs, weights, count = everyones[:, 0], everyones[:, 1:], samples.weights, len(samples)
+    weightless = sorted(table_of(samples).weightless)
+    everyones = np.delete(np.concatenate(game.comm.allgather(table)), weightless, axis=0)
+    peaks, costs, weights, count = (
+        everyones[:, 0],
+        everyones[:, 1:],
+        np.delete(samples.weights, weightless),
+        len(everyones),
+    )
     means, breaching = weights @ costs, peaks > threshold
     return Validation(
         samples=count,

@@ -98,8 +98,8 @@ def test_bad_samples(rod):
         ({"values": {f: [1, 2]}, "weights": [1]}, "counts differ"),
         ({"values": {f: float}}, "count is needed"),
         *[({"values": {f: float}, "count": count}, "count must") for count in (0, 2.0, True, "2", 10**30)],
-        *[({"values": {f: [1, 2]}, "weights": [1, w]}, "weights.* sample 1") for w in (0, -1, np.nan, np.inf)],
-        *[({"values": {f: [1, 2]}, "weights": weights}, "weights") for weights in (1, [[1, 1]], "ab", [])],
+        *[({"values": {f: [1, 2]}, "weights": [1, w]}, "weights.* sample 1") for w in (-1, np.nan, np.inf)],
+        *[({"values": {f: [1, 2]}, "weights": weights}, "weights") for weights in (1, [[1, 1]], "ab", [], [0, 0])],
     ]:
         with refused(pattern):
             Samples(**arguments)

@@ -5,11 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
 
 from fegame.core import checks
 from fegame.errors import InputError
+from fegame.pde.declared.naming import describe
 
 Field = Any
 """A number, a scalar UFL expression, a Constant or a Function."""
@@ -41,8 +43,10 @@ class Player:
     def __post_init__(self) -> None:
         check_field("target", self.target)
         check_field("gain", self.gain)
-        checks.nonnegative("cost", self.cost)
-        checks.nonnegative("sparsity", self.sparsity)
+        for name, weight in (("cost", self.cost), ("sparsity", self.sparsity)):
+            if not isinstance(weight, Real):
+                raise InputError(f"{name} must be a finite number, not {describe(weight)}")
+            checks.nonnegative(name, weight)
         check_bounds("bounds", self.bounds)
 
 
@@ -50,7 +54,7 @@ def check_field(name: str, field: Field) -> None:
     if isinstance(field, Real):
         checks.number(name, field)
     elif not isinstance(field, ufl.core.expr.Expr):
-        raise InputError(f"{name} must be a number, a UFL expression or a Function, not {field!r}")
+        raise InputError(f"{name} must be a number, a UFL expression or a Function, not {describe(field)}")
     elif field.ufl_shape != () or field.ufl_free_indices:
         raise InputError(f"{name} must be scalar, but has the shape {field.ufl_shape}")
     elif extract_arguments(field):
@@ -58,7 +62,9 @@ def check_field(name: str, field: Field) -> None:
 
 
 def check_bounds(name: str, bounds: Any) -> None:
-    lower, upper = checks.pair(name, bounds)
+    if not isinstance(bounds, tuple | list | np.ndarray) or getattr(bounds, "ndim", 1) == 0 or len(bounds) != 2:
+        raise InputError(f"{name} must be a pair (lower, upper), not {describe(bounds)}")
+    lower, upper = bounds
     for bound, unbounded in ((lower, -math.inf), (upper, math.inf)):
         if bound is not None and not (isinstance(bound, Real) and bound == unbounded):
             check_field(name, bound)

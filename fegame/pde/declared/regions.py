@@ -8,14 +8,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from fegame import compat
 from fegame.errors import InputError
-from fegame.pde.equations.forms import tags_of
+from fegame.pde.declared import tags
+from fegame.pde.declared.naming import describe
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
     measure: ufl.Measure
+    entities: np.ndarray
+    """Its cells or facets, in ascending order."""
     nodes: np.ndarray
     """The degrees of freedom of its cells or facets, in ascending order."""
     key: tuple[int, bytes]
@@ -32,61 +34,51 @@ def find_region(name: str, given: Any, space: fem.FunctionSpace, forms: Sequence
     if kinds not in ({"cell"}, {"exterior_facet"}):
         raise InputError(f"{name} must be a measure of cells (dx) or of boundary facets (ds)")
     (kind,) = kinds
-    cell_dim = domain.topology.dim
-    dim = cell_dim if kind == "cell" else cell_dim - 1
-    domain.topology.create_entities(dim)
-    domain.topology.create_connectivity(dim, cell_dim)
-    if kind == "cell":
-        entities = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
-    else:
-        entities = mesh.exterior_facet_indices(domain.topology)
-
+    dim, entities = tags.dimension(kind, domain), tags.all_entities(kind, domain)
     if measures:
-        tagged = [_tagged(name, measure, entities, domain, dim, forms) for measure in measures]
-        entities = np.intersect1d(entities, np.concatenate(tagged)).astype(np.int32)
+        entities = np.unique(np.concatenate([_selected(name, measure, domain, forms) for measure in measures]))
     elif given is not None:
         entities = entities[_marked(name, given, mesh.compute_midpoints(domain, dim, entities).T)]
-    if entities.size == 0:
-        raise InputError(f"{name} is empty: it holds no {'cell' if kind == 'cell' else 'boundary facet'}")
+    entities = _not_empty(name, kind, entities).astype(np.int32)
 
     # Every region gets the tag 1, so that all of them share their compiled forms.
-    tags = mesh.meshtags(domain, dim, entities, np.ones_like(entities))
+    own_tags = mesh.meshtags(domain, dim, entities, np.ones_like(entities))
+    degrees = [measure.metadata().get("quadrature_degree") for measure in measures]
     return Region(
-        measure=ufl.Measure(kind, domain=domain, subdomain_data=tags, subdomain_id=1),
+        measure=ufl.Measure(kind, domain=domain, subdomain_data=own_tags, subdomain_id=1),
+        entities=entities,
         nodes=np.unique(fem.locate_dofs_topological(space, dim, entities)),
         key=(dim, entities.tobytes()),
-        quadrature_degree=measures[0].metadata().get("quadrature_degree") if measures else None,
+        quadrature_degree=max((degree for degree in degrees if degree is not None), default=None),
     )
 
 
 def _measures(given: Any) -> list[ufl.Measure]:
     if isinstance(given, ufl.measure.MeasureSum):
+        # UFL has no public way to the terms of a sum.
         return [measure for term in given._measures for measure in _measures(term)]
     return [given] if isinstance(given, ufl.Measure) else []
 
 
 def _marked(name: str, marker: Any, midpoints: np.ndarray) -> np.ndarray:
     if not callable(marker) or isinstance(marker, ufl.core.expr.Expr):
-        raise InputError(f"{name} must be None, a marker function or a UFL measure, not {marker!r}")
+        raise InputError(f"{name} must be None, a marker function or a UFL measure, not {describe(marker)}")
     marked = np.asarray(marker(midpoints))
     if marked.dtype != bool or marked.shape not in ((), midpoints.shape[1:]):
         raise InputError(f"the marker function of {name} must return one boolean for each point")
     return np.broadcast_to(marked, midpoints.shape[1])
 
 
-def _tagged(
-    name: str, measure: ufl.Measure, everywhere: np.ndarray, domain: mesh.Mesh, dim: int, forms: Sequence[ufl.Form]
-) -> np.ndarray:
+def _selected(name: str, measure: ufl.Measure, domain: mesh.Mesh, forms: Sequence[ufl.Form]) -> np.ndarray:
+    kind = measure.integral_type()
     if measure.ufl_domain() not in (None, domain.ufl_domain()):
         raise InputError(f"{name} is a measure on another mesh")
-    if measure.subdomain_id() == "everywhere":
-        return everywhere
-    tags = tags_of(measure.integral_type(), measure, forms)
-    if getattr(tags, "dim", None) != dim:
-        raise InputError(f"{name} needs mesh tags of dimension {dim}: build its measure with subdomain_data=tags")
-    if not compat.tags_belong_to(tags, domain):
-        raise InputError(f"{name} has the tags of another mesh")
-    wanted = np.atleast_1d(measure.subdomain_id())
-    if missing := np.setdiff1d(wanted, tags.values).tolist():
-        raise InputError(f"{name} is empty for the tag {missing[0]}; the tags are {np.unique(tags.values).tolist()}")
-    return tags.indices[np.isin(tags.values, wanted)]
+    if not tags.is_tagged(measure):
+        return tags.all_entities(kind, domain)
+    return _not_empty(name, kind, tags.tagged_entities(name, measure, tags.tags_of(measure, forms), domain))
+
+
+def _not_empty(name: str, kind: str, entities: np.ndarray) -> np.ndarray:
+    if entities.size == 0:
+        raise InputError(f"{name} is empty: it holds no {tags.ENTITY_NAMES[kind]}")
+    return entities

@@ -14,12 +14,12 @@ from dolfinx import fem
 from fegame.core import vectors
 from fegame.pde.declared.player import Player
 from fegame.pde.declared.regions import Region
-from fegame.pde.equations import forms
+from fegame.pde.equations import assembly
 
 
 def mass_matrix(space: fem.FunctionSpace, region: Region) -> scipy.sparse.csr_array:
     form = ufl.TrialFunction(space) * ufl.TestFunction(space) * region.measure
-    matrix = forms.matrix_assembler("the mass matrix", form)().copy()
+    matrix = assembly.MatrixAssembler("the mass matrix", form)().copy()
     matrix.eliminate_zeros()
     return matrix
 

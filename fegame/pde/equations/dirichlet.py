@@ -1,4 +1,17 @@
-"""Dirichlet conditions, eliminated from a matrix whose pattern all samples share."""
+"""Dirichlet conditions, eliminated from a matrix whose pattern all samples share.
+
+Order the nodes as free (F) and fixed (D). The equations of the free nodes in A y = b, with y_D = g, are
+
+    A_FF y_F = b_F − A_FD g.
+
+To keep one numbering of the nodes, the system that is solved has all of them:
+
+    [ A_FF  0 ] [ w_F ]   [ b_F − A_FD g ]
+    [ 0     Δ ] [ w_D ] = [ 0            ],    y = w + (0, g).
+
+Any regular Δ gives w_D = 0. It is the diagonal of A_DD rather than the usual identity, for then c A becomes c times the
+eliminated A, and samples that differ only by a factor c can share one factorisation.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +21,7 @@ from dolfinx import fem
 
 
 class Dirichlet:
-    """A fixed node keeps only its diagonal entry. That, unlike a 1, leaves multiples of a matrix multiples."""
+    """`pattern` is that of the eliminated matrix. Other entries are in the order of the assembled `matrix`."""
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], matrix: scipy.sparse.csr_array) -> None:
         self.bcs, self.size = bcs, matrix.shape[0]
@@ -17,32 +30,36 @@ class Dirichlet:
             self.free[bc.dof_indices()[0]] = False
         self.fixed = np.flatnonzero(~self.free)
         rows, columns = np.repeat(np.arange(self.size), np.diff(matrix.indptr)), matrix.indices
-        self._kept = np.flatnonzero((self.free[rows] & self.free[columns]) | (rows == columns))
-        self._lifted = np.flatnonzero(self.free[rows] & ~self.free[columns])
+        self._kept = np.flatnonzero((self.free[rows] & self.free[columns]) | (rows == columns))  # A_FF and Δ
+        self._lifted = np.flatnonzero(self.free[rows] & ~self.free[columns])  # A_FD
         self._lifted_rows, self._lifted_columns = rows[self._lifted], columns[self._lifted]
-        self._fixed_diagonal = np.flatnonzero(~self.free[rows[self._kept]])
+        self._fixed_diagonal = np.flatnonzero(~self.free[rows[self._kept]])  # Δ, among the kept entries
         row_starts = np.searchsorted(rows[self._kept], np.arange(self.size + 1))
         self.pattern = scipy.sparse.csr_array((np.ones(self._kept.size), columns[self._kept], row_starts), matrix.shape)
 
     def values(self) -> np.ndarray:
-        """The present boundary data, and zero at the free nodes."""
+        """(0, g), from the conditions' present data."""
         values = np.zeros(self.size)
         for bc in self.bcs:
             bc.set(values)
         return values
 
     def operator(self, entries: np.ndarray) -> np.ndarray:
-        """The entries of an assembled matrix that lie on `pattern`."""
-        kept = entries[self._kept]
+        """The entries of the eliminated matrix, as a new array."""
+        kept = entries.take(self._kept)
         # Where only fixed nodes see the coefficient vanish, the problem is still well posed.
         if not (diagonal := kept[self._fixed_diagonal]).all():
             kept[self._fixed_diagonal[diagonal == 0]] = np.abs(kept).max()
         return kept
 
     def matrix(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+        """The eliminated matrix, from the result of `operator`."""
         return scipy.sparse.csr_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
     def load(self, entries: np.ndarray, source: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The right-hand side whose solution, plus `values`, is the state."""
-        lifting = entries[self._lifted] * values[self._lifted_columns]
-        return source * self.free - np.bincount(self._lifted_rows, lifting, minlength=self.size)
+        """(b_F − A_FD g, 0), as a new array."""
+        load = source.copy()
+        load[self.fixed] = 0
+        if (neighbouring := values[self._lifted_columns]).any():
+            load -= np.bincount(self._lifted_rows, entries[self._lifted] * neighbouring, minlength=self.size)
+        return load

@@ -14,7 +14,8 @@ from scipy.linalg.blas import dasum, ddot
 from fegame.core.vectors import same_fingerprint
 from fegame.errors import InputError
 from fegame.mpi import parallel
-from fegame.pde.declared.samples import Samples
+from fegame.pde.declared.samples import Samples, table_of
+from fegame.pde.equations.doubts import warn_of_doubts
 from fegame.pde.equations.model import Model, System
 
 Row = tuple[float, float]
@@ -28,9 +29,9 @@ class Fingerprint:
 
     def __init__(self, model: Model, samples: Samples, comm: MPI.Comm) -> None:
         self._model, self._samples, self._comm = model, samples, comm
-        pattern = model.dirichlet.pattern
         self._probe = _probe(model.size)
-        self._row_starts, self._column_probe = pattern.indptr[:-1].astype(np.intp), self._probe[::-1][pattern.indices]
+        self._reversed_probe, self._ones = self._probe[::-1].copy(), np.ones(model.size)
+        self._matrix = model.dirichlet.matrix(model.dirichlet.pattern.data)  # Its entries are swapped for each product.
         self._scales: np.ndarray | None = None
         self._first: list[Row] = []
         self._by_sample: dict[int, bytes] = {}
@@ -52,7 +53,7 @@ class Fingerprint:
         rows = [self._row(values) for values in (*model.coordinates.T, model.dirichlet.free)]
         for player, block, observed in zip(model.players, controls.blocks, model.observed_masses, strict=True):
             rows += [(float(weight), float(weight)) for weight in (player.cost, player.sparsity)]
-            rows += map(self._row, (controls.nodes[block], controls.root_mass[block], observed @ self._probe[::-1]))
+            rows += map(self._row, (controls.nodes[block], controls.root_mass[block], observed @ self._reversed_probe))
         return rows
 
     def describe(self, system: System, *, only_random: bool = False) -> list[Row]:
@@ -60,9 +61,9 @@ class Fingerprint:
         model, blocks, rows = self._model, self._model.controls.blocks, []
         if self._scales is None or model.operator.random:
             # Likewise each equation is scaled, for the sake of penalties and contrasts.
-            self._scales = np.add.reduceat(np.abs(system.operator), self._row_starts) + 1e-150
+            self._scales = self._product(np.abs(system.operator), self._ones) + 1e-150
         if not only_random or model.operator.random:
-            action = np.add.reduceat(system.operator * self._column_probe, self._row_starts) / self._scales
+            action = self._product(system.operator, self._reversed_probe) / self._scales
             rows += [self._row(action, unit=1), self._row(np.log(self._scales), unit=1)]
         if not only_random or model.operator.random or model.source.random or model.boundary.random:
             rows.append(self._row(system.load / self._scales))
@@ -79,6 +80,10 @@ class Fingerprint:
             rows += self._bounds(side[block] for side in system.control_bounds for block in blocks)
         return rows
 
+    def _product(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        self._matrix.data = entries
+        return self._matrix @ vector
+
     def _bounds(self, sides: Iterable[np.ndarray]) -> list[Row]:
         """Where a bound is absent counts too: it is not a bound of zero."""
         return [self._row(part) for side in sides for part in (np.isinf(side), np.where(np.isinf(side), 0, side))]
@@ -89,14 +94,22 @@ class Fingerprint:
 
 
 def require_same_on_all_ranks(model: Model, samples: Samples, comm: MPI.Comm) -> None:
+    """For a new game. Once all ranks are known to hold the same one, rank 0 can warn for all."""
+    require_same_samples(model, samples, comm)
+    warn_of_doubts(model, samples, comm)
+
+
+def require_same_samples(model: Model, samples: Samples, comm: MPI.Comm) -> None:
     """Arrays of samples are compared whole; functions of the index, and the model, by the first and last sample."""
+    table = table_of(samples)
     with parallel.shared_failure(comm), model.borrowed_inputs():
-        samples._require_repeatable()
+        for values in table.inputs:
+            values.require_repeatable()
         if comm.size == 1:
             return
         fingerprint = Fingerprint(model, samples, comm)
         own = {"models": np.array(fingerprint.describe_model())}
-        for name, rows in [("weights", samples._weights), *(("samples", rows) for _, rows in samples._values)]:
+        for name, rows in [("weights", table.weights), *(("samples", values.rows) for values in table.inputs)]:
             if isinstance(rows, np.ndarray):
                 own[name] = np.concatenate([own.get(name, np.empty((0, 2))), _row_by_row(rows)])
         ends = [fingerprint.describe(model.assemble(samples, sample)) for sample in (0, len(samples) - 1)]
