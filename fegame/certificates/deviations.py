@@ -87,7 +87,8 @@ class Deviations:
     def _concave_points(self, least_curved: np.ndarray) -> list[np.ndarray] | None:
         """On each ray, the farthest point that shows J not to be convex. None if J is defined on none of them."""
         directions = [least_curved, *np.random.default_rng(0).standard_normal((RANDOM_RAYS, self.start.size))]
-        found, defined = [], []
+        found: list[np.ndarray] = []
+        defined = []
         for direction in (sign * each / np.linalg.norm(each) for each in directions for sign in (1, -1)):
             for z in self._ray(direction):
                 gradient, move = self.gradient(z), z - self.start

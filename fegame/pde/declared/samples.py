@@ -61,7 +61,7 @@ class SampleTable:
         if count is not None and not isinstance(count, Integral):
             raise InputError(f"count must be an integer of at least 1, not {describe(count)}")
         self.inputs = [InputValues(key, position, rows) for position, (key, rows) in enumerate(values.items())]
-        counts = {} if count is None else {"count": checks.integer("count", count, at_least=1)}
+        counts: dict[str, int] = {} if count is None else {"count": checks.integer("count", count, at_least=1)}
         counts |= {each.name: len(each.rows) for each in self.inputs if not callable(each.rows)}
         self.weights: np.ndarray | None = None  # None if none were given
         self.weightless: frozenset[int] = frozenset()  # the samples of weight zero

@@ -66,12 +66,12 @@ class Model:
         self._masses: dict[tuple[int, bytes], scipy.sparse.csr_array] = {}
 
         self._everywhere = self._region("the mesh", None)
-        self.root_mass = np.sqrt(lumped(self.mass(self._everywhere)))
+        self.root_mass = np.sqrt(lumped(self._mass(self._everywhere)))
         self.size = self.root_mass.size
         regions = [self._region(f"players[{i}].region", player.region) for i, player in enumerate(players)]
         self.observed = [self._region(f"players[{i}].observed", player.observed) for i, player in enumerate(players)]
-        self.controls = Controls(space, players, regions, [self.mass(region) for region in regions])
-        self.observed_masses = [self.mass(region) for region in self.observed]
+        self.controls = Controls(space, players, regions, [self._mass(region) for region in regions])
+        self.observed_masses = [self._mass(region) for region in self.observed]
 
         assembler = assembly.operator_assembler(self._tagged("operator", operator), space)
         matrix = assembler()
@@ -152,13 +152,11 @@ class Model:
     def coordinates(self) -> np.ndarray:
         return _coordinates(self.space)
 
-    def mass(self, region: Region) -> scipy.sparse.csr_array:
+    def _mass(self, region: Region) -> scipy.sparse.csr_array:
         """Equal regions get the same object."""
         if region.key not in self._masses:
             self._masses[region.key] = mass_matrix(self.space, region)
         return self._masses[region.key]
-
-    _mass = mass  # Until plots/maps.py calls `mass`.
 
     def _source_part(self, source: ufl.Form | None) -> SystemPart[np.ndarray]:
         if source is None:
