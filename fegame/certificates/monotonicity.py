@@ -36,7 +36,7 @@ class KrylovSpace:
         if np.linalg.norm(direction) <= BREAKDOWN * np.linalg.norm(vector):
             direction = self._outside(self._rng.standard_normal(size))
         direction /= np.linalg.norm(direction)
-        image = self._apply(direction)
+        image: np.ndarray = self._apply(direction)
         self.basis, self.images = np.vstack([self.basis, direction]), np.vstack([self.images, image])
         self.remainders -= np.outer(self.remainders @ direction, direction)
         self.remainders = np.vstack([self.remainders, self._outside(image)])
