@@ -14,7 +14,7 @@ import numpy as np
 
 from fegame.jit import compiled
 from fegame.pde.solvers.simd import Packs, aligned_empty, zero_like
-from fegame.pde.solvers.supernodes import WIDEST, Supernodes
+from fegame.pde.solvers.supernodes import STRIP, WIDEST, Supernodes
 
 _TILE = 4
 """Products go in tiles of 4 × 4 entries, whose sums fill half of the 32 vector registers. The code unrolls the rows."""
@@ -34,6 +34,13 @@ class _Scratch(NamedTuple):
     scaled_by_tile: Packs  # the same numbers, a tile's row to a pack
     products: Packs  # one tile
     products_by_tile: Packs
+
+
+class _Row(NamedTuple):
+    place: int  # in the panel
+    length: int  # left of the diagonal
+    start: int  # in the factor
+    stride: int  # from one strip to the next
 
 
 def factorise(
@@ -79,48 +86,62 @@ def _factorise(
     column_starts, row_starts, rows, entry_starts, update_starts, updates = supernodes
     matrix_starts, matrix_rows = columns
     for node in range(len(column_starts) - 1):
-        first, width = column_starts[node], column_starts[node + 1] - column_starts[node]
-        height = width + row_starts[node + 1] - row_starts[node]
-        for i in range(height):
-            places[first + i if i < width else rows[row_starts[node] + i - width]] = i * width
+        first, width = _span(column_starts[node], column_starts[node + 1])
+        top, height = _span(row_starts[node], row_starts[node + 1])
+        for i in range(width + height):
+            places[first + i if i < width else rows[top + i - width]] = i * width
 
         for side in range(1 if symmetric else 2):
             own, other = (upper, lower) if side else (lower, upper)
-            for place in range(height * width):
+            for place in range((width + height) * width):
                 own.panel[place] = zero_like(own.panel)
             for j in range(width):
                 for entry in range(matrix_starts[first + j], matrix_starts[first + j + 1]):
                     own.panel[places[matrix_rows[entry]] + j] = own.matrix[entry]
             for update in range(update_starts[node], update_starts[node + 1]):
-                source, begin, end = updates[update, 0], updates[update, 1], updates[update, 2]
-                source_columns, stop = (column_starts[source], column_starts[source + 1]), row_starts[source + 1]
-                reach = begin, end, stop, entry_starts[source + 1]
-                _subtract_source(own, other.factor, scratch, source_columns, reach, rows, places, first)
+                source = updates[update, 0]
+                its_columns = _span(column_starts[source], column_starts[source + 1])
+                its_rows = _span(row_starts[source], row_starts[source + 1])
+                reach = updates[update, 1], updates[update, 2], entry_starts[source + 1]
+                _subtract_source(own, other.factor, scratch, its_columns, its_rows, reach, rows, places, first)
 
-        start = entry_starts[node]
-        for i in range(height):
-            count = min(i, width)
-            _eliminate_row(lower, upper.factor, inverse_pivots, first, entry_starts[node], i * width, start, count)
-            if not symmetric:
-                _eliminate_row(upper, lower.factor, inverse_pivots, first, entry_starts[node], i * width, start, count)
+        triangle, rectangle = entry_starts[node], entry_starts[node + 1] - height * width
+        for i in range(width + height):
             if i < width:
-                pivot = lower.panel[i * width + i]
+                row = _Row(i * width, i, triangle + i * (i - 1) // 2, STRIP)
+            else:
+                row = _Row(i * width, width, rectangle + (i - width) * min(width, STRIP), height * STRIP)
+            _eliminate_row(lower, upper.factor, inverse_pivots, first, triangle, row)
+            if not symmetric:
+                _eliminate_row(upper, lower.factor, inverse_pivots, first, triangle, row)
+            if i < width:
+                pivot = lower.panel[row.place + i]
                 for k in range(i):
-                    pivot -= lower.panel[i * width + k] * upper.factor[start + k]
+                    pivot -= lower.panel[row.place + k] * upper.factor[row.start + k]
                 scratch.pivots[first + i], inverse_pivots[first + i] = pivot, 1.0 / pivot
-            start += count
 
 
 @compiled
-def _eliminate_row(
-    own: Triangle, other: Packs, inverse_pivots: Packs, first: int, triangle: int, place: int, start: int, count: int
-) -> None:
-    """Finish `count` entries of the panel's row at `place`. It keeps L_ij D_j, and the factor gets L_ij at `start`."""
-    for j in range(count):
-        value = own.panel[place + j]
+def _span(start: int, end: int) -> tuple[int, int]:
+    """The start and the length, as signed numbers."""
+    return np.int64(start), np.int64(end) - np.int64(start)
+
+
+@compiled
+def _offset(column: int, stride: int) -> int:
+    """Of an entry from the start of its row, where the row's parts in adjacent strips lie `stride` apart."""
+    return column // STRIP * stride + column % STRIP
+
+
+@compiled
+def _eliminate_row(own: Triangle, other: Packs, inverse_pivots: Packs, first: int, triangle: int, row: _Row) -> None:
+    """Take the supernode's own terms from a row. The panel keeps L_ij D_j, and the factor gets L_ij."""
+    for j in range(row.length):
+        value = own.panel[row.place + j]
         for k in range(j):
-            value -= own.panel[place + k] * other[triangle + k]
-        own.panel[place + j], own.factor[start + j] = value, value * inverse_pivots[first + j]
+            value -= own.panel[row.place + k] * other[triangle + k]
+        own.panel[row.place + j] = value
+        own.factor[row.start + _offset(j, row.stride)] = value * inverse_pivots[first + j]
         triangle += j
 
 
@@ -129,47 +150,48 @@ def _subtract_source(
     own: Triangle,
     other: Packs,
     scratch: _Scratch,
-    source_columns: tuple[int, int],
-    reach: tuple[int, int, int, int],
+    its_columns: tuple[int, int],
+    its_rows: tuple[int, int],
+    reach: tuple[int, int, int],
     rows: np.ndarray,
     places: np.ndarray,
     first: int,
 ) -> None:
-    """panel_ij −= Σ_k L_ik D_k U_jk over an earlier supernode's columns k.
+    """panel_ij −= Σ_k L_ik D_k U_jk over the columns k of an earlier supernode, the source.
 
-    j runs over rows[begin:end], which are columns of the panel, and i over rows[j:stop].
+    j runs over rows[begin:end], which are columns of the panel, and i from there to the source's last row.
     """
-    begin, end, stop, entries_end = reach
-    pivot, width = source_columns[0], source_columns[1] - source_columns[0]
-    origin = entries_end - stop * width  # The source's entry in rows[i] and its column k is at origin + i width + k.
-    factor, panel = own.factor, own.panel
+    (pivot, width), (top, height), (begin, end, entries_end) = its_columns, its_rows, reach
+    factor, panel, stop, step, stride = own.factor, own.panel, top + height, min(width, STRIP), height * STRIP
+    origin = entries_end - height * width - top * step  # The entries in rows[i] start at origin + i step.
     if width == 1:
         for j in range(begin, end):
             scaled, column = scratch.pivots[pivot] * other[origin + j], rows[j] - first
             for i in range(j, stop):
-                panel[places[rows[i]] + column] -= factor[origin + i] * scaled
+                panel[places[rows[np.uint64(i)]] + column] -= factor[origin + i] * scaled
         return
 
     for j in range(end - begin):
-        place, start = j // _TILE * _TILE * width + j % _TILE, origin + (begin + j) * width
+        place, start = j // _TILE * _TILE * width + j % _TILE, origin + (begin + j) * step
         for k in range(width):
-            scratch.scaled[place + k * _TILE] = scratch.pivots[pivot + k] * other[start + k]
+            scratch.scaled[place + k * _TILE] = scratch.pivots[pivot + k] * other[start + _offset(k, stride)]
     for i in range(begin, stop, _TILE):
         # A tile that would pass the last row repeats it.
-        start0, last = origin + i * width, origin + (stop - 1) * width
-        start1, start2, start3 = min(start0 + width, last), min(start0 + 2 * width, last), min(start0 + 3 * width, last)
+        start0, last = origin + i * step, origin + (stop - 1) * step
+        start1, start2, start3 = min(start0 + step, last), min(start0 + 2 * step, last), min(start0 + 3 * step, last)
         for j in range(begin, min(end, i + 1), _TILE):
             tile = (j - begin) // _TILE * width
             sum0 = sum1 = sum2 = sum3 = zero_like(scratch.products_by_tile)
             for k in range(width):
-                tile_row = scratch.scaled_by_tile[tile + k]
-                sum0 += factor[start0 + k] * tile_row
-                sum1 += factor[start1 + k] * tile_row
-                sum2 += factor[start2 + k] * tile_row
-                sum3 += factor[start3 + k] * tile_row
+                tile_row, offset = scratch.scaled_by_tile[tile + k], _offset(k, stride)
+                sum0 += factor[start0 + offset] * tile_row
+                sum1 += factor[start1 + offset] * tile_row
+                sum2 += factor[start2 + offset] * tile_row
+                sum3 += factor[start3 + offset] * tile_row
             sums = scratch.products_by_tile
             sums[0], sums[1], sums[2], sums[3] = sum0, sum1, sum2, sum3
             for down in range(min(_TILE, stop - i)):
-                place = places[rows[i + down]] - first
-                for across in range(min(_TILE, end - j)):
-                    panel[place + rows[j + across]] -= scratch.products[down * _TILE + across]
+                place = places[rows[np.uint64(i + down)]] - first
+                for across in range(_TILE):
+                    if j + across < end:
+                        panel[place + rows[np.uint64(j + across)]] -= scratch.products[down * _TILE + across]

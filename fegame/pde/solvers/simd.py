@@ -48,6 +48,13 @@ def aligned_empty(*shape: int) -> np.ndarray:
     return padded[start : start + size].reshape(shape)
 
 
+def unsigned(indices: np.ndarray) -> np.ndarray:
+    """The same indices as 32-bit unsigned numbers, if they fit. Numba tests each signed index for being negative."""
+    if indices.dtype == np.int32:
+        return indices.view(np.uint32)
+    return indices.astype(np.uint32) if indices.max(initial=0) < 2**32 else indices
+
+
 @intrinsic
 def is_zero(_typing: Any, pack: Any) -> Any:
     """Whether all of a pack's numbers are zero."""
@@ -66,19 +73,20 @@ def zero_like(_typing: Any, packs: Any) -> Any:
     return _PackType(packs.width)(packs), lambda *_: ir.VectorType(_NUMBER, packs.width)(None)
 
 
-@intrinsic
-def prefetch(_typing: Any, packs: Any, index: Any) -> Any:
-    """Start to fetch a pack from memory. It does no harm if the index lies outside the array."""
+@intrinsic(prefer_literal=True)
+def prefetch(_typing: Any, packs: Any, index: Any, count: Any) -> Any:
+    """Start to fetch a constant number of packs from memory. It does no harm if they lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INTEGER, _INTEGER, _INTEGER])
-        for_reading, into_second_level, as_data = _INTEGER(0), _INTEGER(2), _INTEGER(1)
+        start = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, _INTEGER, _INTEGER, _INTEGER])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, for_reading, into_second_level, as_data])
+        for_reading, into_second_level, as_data = _INTEGER(0), _INTEGER(2), _INTEGER(1)
+        for offset in range(0, 8 * packs.width * count.literal_value, CACHE_LINE):
+            builder.call(function, [builder.gep(start, [_INTEGER(offset)]), for_reading, into_second_level, as_data])
         return context.get_dummy_value()
 
-    return types.none(packs, index), generate
+    return types.none(packs, index, count), generate
 
 
 # The rest teaches Numba the two types: how they are stored, indexed and combined.

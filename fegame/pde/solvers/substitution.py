@@ -4,9 +4,11 @@ An entry of a factor is a pack of lanes, and one of x is a pack [right side, lan
 factors from memory, so further right sides cost little. `supernodes.py` has the layout.
 """
 
+import numpy as np
+
 from fegame.jit import compiled
-from fegame.pde.solvers.simd import Packs, is_zero, prefetch
-from fegame.pde.solvers.supernodes import Supernodes
+from fegame.pde.solvers.simd import Packs, is_zero, prefetch, zero_like
+from fegame.pde.solvers.supernodes import STRIP, Supernodes
 
 _AHEAD = 64
 """Entries of a factor are asked for this far ahead. The processor's own prefetching stops at each page."""
@@ -17,23 +19,38 @@ def forward(supernodes: Supernodes, factor: Packs, inverse_pivots: Packs, x: Pac
     """x ← D⁻¹ L⁻¹ x. Supernodes in which x is zero are skipped, and for a point load that is nearly all."""
     column_starts, row_starts, rows, entry_starts = supernodes[:4]
     for node in range(len(column_starts) - 1):
-        first, end, entry = column_starts[node], column_starts[node + 1], entry_starts[node]
+        first, end, entry = np.int64(column_starts[node]), np.int64(column_starts[node + 1]), entry_starts[node]
         loaded = first
         while loaded < end and is_zero(x[loaded]):
             loaded += 1
         if loaded == end:
             continue
-        if end - first == 1:
-            known = x[first]
-            for i in range(row_starts[node], row_starts[node + 1]):
-                prefetch(factor, entry + _AHEAD)
-                x[rows[i]] -= factor[entry] * known
+        for row in range(first + 1, end):
+            value = x[row]
+            for column in range(first, row):
+                prefetch(factor, entry + _AHEAD, 1)
+                value -= factor[entry] * x[column]
                 entry += 1
-        else:
-            for row in range(first + 1, end):
-                entry = _subtract_row(factor, entry, x, row, first, row)
+            x[row] = value
+        width = min(end - first, STRIP)
+        for strip in range(first, end, STRIP):
+            x0, x1, x2, x3 = (
+                x[strip],
+                x[min(strip + 1, end - 1)],
+                x[min(strip + 2, end - 1)],
+                x[min(strip + 3, end - 1)],
+            )
             for i in range(row_starts[node], row_starts[node + 1]):
-                entry = _subtract_row(factor, entry, x, rows[i], first, end)
+                prefetch(factor, entry + _AHEAD, STRIP)
+                value = x[rows[i]] - factor[entry] * x0
+                if width > 1:
+                    value -= factor[entry + 1] * x1
+                    if width > 2:
+                        value -= factor[entry + 2] * x2
+                        if width > 3:
+                            value -= factor[entry + 3] * x3
+                x[rows[i]] = value
+                entry += width
         for column in range(first, end):
             x[column] *= inverse_pivots[column]
 
@@ -43,39 +60,32 @@ def backward(supernodes: Supernodes, factor: Packs, x: Packs) -> None:
     """x ← U⁻ᵀ x. It reads the factor from its end to its start."""
     column_starts, row_starts, rows, entry_starts = supernodes[:4]
     for node in range(len(column_starts) - 2, -1, -1):
-        first, end, entry = column_starts[node], column_starts[node + 1], entry_starts[node + 1]
-        if end - first == 1:
-            unknown = x[first]
-            for i in range(row_starts[node + 1] - 1, row_starts[node] - 1, -1):
+        first, end, entry = np.int64(column_starts[node]), np.int64(column_starts[node + 1]), entry_starts[node + 1]
+        width = min(end - first, STRIP)
+        for strip in range(end - width, first - 1, -STRIP):
+            sum0 = sum1 = sum2 = sum3 = zero_like(x)
+            i = row_starts[node + 1]
+            while i > row_starts[node]:
+                i, entry = i - 1, entry - width
+                prefetch(factor, entry - _AHEAD, STRIP)
+                known = x[rows[np.uint64(i)]]
+                sum0 += factor[entry] * known
+                if width > 1:
+                    sum1 += factor[entry + 1] * known
+                    if width > 2:
+                        sum2 += factor[entry + 2] * known
+                        if width > 3:
+                            sum3 += factor[entry + 3] * known
+            x[strip] -= sum0
+            if width > 1:
+                x[strip + 1] -= sum1
+                if width > 2:
+                    x[strip + 2] -= sum2
+                    if width > 3:
+                        x[strip + 3] -= sum3
+        for row in range(end - 1, first, -1):
+            known = x[row]
+            for column in range(row - 1, first - 1, -1):
                 entry -= 1
-                prefetch(factor, entry - _AHEAD)
-                unknown -= factor[entry] * x[rows[i]]
-            x[first] = unknown
-        else:
-            for i in range(row_starts[node + 1] - 1, row_starts[node] - 1, -1):
-                entry = _spread_row(factor, entry, x, rows[i], first, end)
-            for row in range(end - 1, first, -1):
-                entry = _spread_row(factor, entry, x, row, first, row)
-
-
-@compiled
-def _subtract_row(factor: Packs, entry: int, x: Packs, row: int, first: int, end: int) -> int:
-    """x_row −= Σ L_row,k x_k over the columns first ≤ k < end, which start at `entry`. Returns where they end."""
-    value = x[row]
-    for column in range(first, end):
-        prefetch(factor, entry + _AHEAD)
-        value -= factor[entry] * x[column]
-        entry += 1
-    x[row] = value
-    return entry
-
-
-@compiled
-def _spread_row(factor: Packs, entry: int, x: Packs, row: int, first: int, end: int) -> int:
-    """x_k −= U_row,k x_row for the columns first ≤ k < end, which end at `entry`. Returns where they start."""
-    known = x[row]
-    for column in range(end - 1, first - 1, -1):
-        entry -= 1
-        prefetch(factor, entry - _AHEAD)
-        x[column] -= factor[entry] * known
-    return entry
+                prefetch(factor, entry - _AHEAD, 1)
+                x[column] -= factor[entry] * known

@@ -3,14 +3,16 @@
 In the elimination tree, the parent of column j is the first row below the diagonal in which L has an entry. Row i of L
 then holds the columns on the paths from each j < i with A_ij ≠ 0 up to i.
 
-A supernode is a run of columns that have the same rows below the run. Its entries are stored row after row, first the
-triangle under the diagonal and then the rectangle of those shared rows, so that a solve reads memory in one stream:
+A supernode is a run of columns that have the same rows below the run. It stores the triangle under its diagonal, and
+then the rectangle of those shared rows in strips of columns, each row after row. So a solve reads memory in one stream,
+with a strip's unknowns in registers. If strips had two columns:
 
-    columns    4 5 6
-    row 5      0
-    row 6      1 2
-    row 9      3 4 5
-    row 12     6 7 8
+    columns     4  5  6  7
+    row 5       0
+    row 6       1  2
+    row 7       3  4  5
+    row 9       6  7 10 11
+    row 12      8  9 12 13
 """
 
 from typing import NamedTuple
@@ -19,8 +21,11 @@ import numpy as np
 import scipy.sparse
 
 from fegame.jit import compiled
+from fegame.pde.solvers.simd import unsigned
 
-WIDEST = 16
+STRIP = 4
+"""The columns of a strip, which the kernels unroll. A supernode is narrower than one strip, or has whole strips."""
+WIDEST = 4 * STRIP
 """The most columns in a supernode. The product of two such squares, in all lanes, fits the first-level cache."""
 
 
@@ -42,7 +47,7 @@ class Supernodes(NamedTuple):
     def operations(self) -> float:
         """About how many multiply-adds a symmetric factorisation takes."""
         widths, heights = np.diff(self.column_starts), np.diff(self.row_starts)
-        return float(widths @ (heights + widths / 2) ** 2 / 2)
+        return float(widths @ (heights + widths / 2) ** 2) / 2
 
 
 def postorder(pattern: scipy.sparse.csr_array) -> np.ndarray:
@@ -59,8 +64,9 @@ def analyse(indptr: np.ndarray, indices: np.ndarray) -> Supernodes:
     _walk_rows(indptr, indices, columns, parents, heights, np.empty(0, dtype=np.uint32))
 
     continues = np.append(False, (parents[:-1] == columns[1:]) & (heights[:-1] == heights[1:] + 1))
-    start_of_run = np.maximum.accumulate(np.where(continues, 0, columns))
-    column_starts = np.append(np.flatnonzero((columns - start_of_run) % WIDEST == 0), size)
+    runs = np.cumsum(~continues) - 1
+    in_run, run_width = columns - np.flatnonzero(~continues)[runs], np.bincount(runs)[runs]
+    column_starts = np.append(np.flatnonzero((in_run % WIDEST == 0) | (in_run == run_width // STRIP * STRIP)), size)
     widths, last_columns = np.diff(column_starts), column_starts[1:] - 1
     owners = np.repeat(np.arange(widths.size), widths)
 
@@ -68,7 +74,8 @@ def analyse(indptr: np.ndarray, indices: np.ndarray) -> Supernodes:
     rows = np.empty(row_starts[-1], dtype=np.uint32)
     _walk_rows(indptr, indices, owners, np.append(owners, -1)[parents[last_columns]], row_starts[:-1].copy(), rows)
     entry_starts = _starts(widths * (widths - 1) // 2 + widths * heights[last_columns])
-    return Supernodes(column_starts, row_starts, rows, entry_starts, *_updates(row_starts, owners[rows]))
+    updates = _updates(row_starts, owners[rows])
+    return Supernodes(unsigned(column_starts), unsigned(row_starts), rows, entry_starts, *updates)
 
 
 def _updates(row_starts: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
