@@ -5,8 +5,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fegame.pde.solvers.factors import LANES
 from fegame.pde.solvers.linear_solver import FACTOR_ENTRY_BYTES
+from fegame.pde.solvers.simd import LANES
 from fegame.pde.solvers.workspace import WIDEST_ROW
 
 SMALL_FACTOR = 10_000

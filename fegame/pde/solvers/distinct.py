@@ -8,6 +8,7 @@ import scipy.sparse
 from fegame.errors import InputError
 from fegame.jit import compiled
 from fegame.pde.solvers.linear_solver import SINGULAR
+from fegame.pde.solvers.simd import larger, unsigned
 
 ROUNDING = 64 * np.finfo(float).eps
 """Matrices count as equal when they differ by less than this share of each row's diagonal entry."""
@@ -35,7 +36,7 @@ class DistinctOperators:
         rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         self.mirror = np.argsort(pattern.indices, kind="stable")
         """For the entry in row i and column j, the one in row j and column i."""
-        self._indptr, self._diagonal = pattern.indptr.astype(np.int64), np.flatnonzero(rows == pattern.indices)
+        self._indptr, self._diagonal = unsigned(pattern.indptr), np.flatnonzero(rows == pattern.indices)
         self._significant = rows == pattern.indices
         self._signature_weights = np.random.default_rng(0).random(pattern.nnz)
         self._by_signature: dict[str, list[Operator]] = {}
@@ -71,13 +72,16 @@ class DistinctOperators:
 @compiled
 def _largest_entry(indptr: np.ndarray, entries: np.ndarray) -> tuple[float, bool]:
     """And whether some row is all zeros."""
-    largest, has_empty_row = 0.0, False
+    largest = 0.0
+    for entry in range(len(entries)):
+        largest = larger(largest, abs(entries[entry]))
     for row in range(len(indptr) - 1):
-        in_row = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            in_row = max(in_row, abs(entries[entry]))
-        largest, has_empty_row = max(largest, in_row), has_empty_row or in_row == 0
-    return largest, has_empty_row
+        entry = np.int64(indptr[row])
+        while entry < indptr[row + 1] and entries[entry] == 0:
+            entry += 1
+        if entry == indptr[row + 1]:
+            return largest, True
+    return largest, False
 
 
 @compiled

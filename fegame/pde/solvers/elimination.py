@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fegame.jit import compiled
-from fegame.pde.solvers.simd import Packs, aligned_empty, zero_like
+from fegame.pde.solvers.simd import LANES, Packs, aligned_empty, width_of, zero_like
 from fegame.pde.solvers.supernodes import STRIP, WIDEST, Supernodes
 
-_TILE = 4
-"""Products go in tiles of 4 × 4 entries, whose sums fill half of the 32 vector registers. The code unrolls the rows."""
+_TILE_ROWS = 4
+"""Products are summed in registers, a tile at a time. The code unrolls a tile's rows."""
+_TILE_COLUMNS = {1: 16, LANES: 4}
+"""By lanes. A tile then takes at most half of the 32 vector registers, and enough of them to hide their latency."""
 
 
 class Triangle(NamedTuple):
@@ -62,9 +64,9 @@ def factorise(
         Triangle(Packs(matrix, lanes), Packs(factor, lanes), Packs(aligned_empty(tallest, WIDEST, lanes), lanes))
         for matrix, factor in zip(matrices, factors, strict=True)
     ]
-    scaled, products = aligned_empty(WIDEST, WIDEST, lanes), aligned_empty(_TILE, _TILE, lanes)
+    scaled, products = aligned_empty(WIDEST, WIDEST, lanes), aligned_empty(_TILE_ROWS, _TILE_COLUMNS[lanes], lanes)
     scaled[:] = 0  # Partial tiles compute with what is left here, and subnormal numbers would be slow.
-    views = (Packs(array, width) for array in (scaled, products) for width in (lanes, _TILE * lanes))
+    views = (Packs(array, width) for array in (scaled, products) for width in (lanes, _TILE_COLUMNS[lanes] * lanes))
     scratch = _Scratch(Packs(aligned_empty(size, lanes), lanes), *views)
     places = np.empty(size, dtype=np.uint32)
     lower, upper, symmetric = triangles[0], triangles[-1], len(triangles) == 1
@@ -171,16 +173,17 @@ def _subtract_source(
                 panel[places[rows[np.uint64(i)]] + column] -= factor[origin + i] * scaled
         return
 
+    columns = width_of(scratch.scaled_by_tile) // width_of(scratch.scaled)  # Of a tile.
     for j in range(end - begin):
-        place, start = j // _TILE * _TILE * width + j % _TILE, origin + (begin + j) * step
+        place, start = j // columns * columns * width + j % columns, origin + (begin + j) * step
         for k in range(width):
-            scratch.scaled[place + k * _TILE] = scratch.pivots[pivot + k] * other[start + _offset(k, stride)]
-    for i in range(begin, stop, _TILE):
+            scratch.scaled[place + k * columns] = scratch.pivots[pivot + k] * other[start + _offset(k, stride)]
+    for i in range(begin, stop, _TILE_ROWS):
         # A tile that would pass the last row repeats it.
         start0, last = origin + i * step, origin + (stop - 1) * step
         start1, start2, start3 = min(start0 + step, last), min(start0 + 2 * step, last), min(start0 + 3 * step, last)
-        for j in range(begin, min(end, i + 1), _TILE):
-            tile = (j - begin) // _TILE * width
+        for j in range(begin, min(end, i + _TILE_ROWS), columns):
+            tile = (j - begin) // columns * width
             sum0 = sum1 = sum2 = sum3 = zero_like(scratch.products_by_tile)
             for k in range(width):
                 tile_row, offset = scratch.scaled_by_tile[tile + k], _offset(k, stride)
@@ -190,8 +193,7 @@ def _subtract_source(
                 sum3 += factor[start3 + offset] * tile_row
             sums = scratch.products_by_tile
             sums[0], sums[1], sums[2], sums[3] = sum0, sum1, sum2, sum3
-            for down in range(min(_TILE, stop - i)):
+            for down in range(min(_TILE_ROWS, stop - i)):
                 place = places[rows[np.uint64(i + down)]] - first
-                for across in range(_TILE):
-                    if j + across < end:
-                        panel[place + rows[np.uint64(j + across)]] -= scratch.products[down * _TILE + across]
+                for across in range(min(columns, end - j)):
+                    panel[place + rows[np.uint64(j + across)]] -= scratch.products[down * columns + across]

@@ -8,10 +8,7 @@ import numpy as np
 from fegame.pde.solvers import elimination, substitution, supernodes
 from fegame.pde.solvers.distinct import Operator
 from fegame.pde.solvers.ordering import Ordering
-from fegame.pde.solvers.simd import CACHE_LINE, Packs, aligned_empty
-
-LANES = CACHE_LINE // 8
-"""The operators in a full batch: one entry of each fills a cache line, and the widest vector register."""
+from fegame.pde.solvers.simd import LANES, Packs, aligned_empty
 
 
 def lanes_for(count: int) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from fegame.jit import compiled
-from fegame.pde.solvers.simd import Packs, is_zero, zero_like
+from fegame.pde.solvers.simd import Packs, aligned_empty, is_zero, unsigned, zero_like
 
 
 @compiled
@@ -29,7 +29,9 @@ def multiply(matrix: scipy.sparse.csr_array, x: np.ndarray, position: np.ndarray
     width = x.size // matrix.shape[1]
     if out.size != width * matrix.shape[0] or len(position) != matrix.shape[0]:
         raise ValueError(f"a matrix of shape {matrix.shape} does not map {x.shape} to {out.shape}")
-    _multiply(matrix.indptr, matrix.indices, matrix.data, Packs(x, width), position, Packs(out, width))
+    _multiply(
+        unsigned(matrix.indptr), unsigned(matrix.indices), matrix.data, Packs(x, width), position, Packs(out, width)
+    )
 
 
 def multiply_transposed(matrix: scipy.sparse.csr_array, x: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -37,8 +39,11 @@ def multiply_transposed(matrix: scipy.sparse.csr_array, x: np.ndarray, position:
     if not len(x) == len(position) == matrix.shape[0]:
         raise ValueError(f"the transpose of a matrix of shape {matrix.shape} does not act on {x.shape}")
     width = x.size // len(x)
-    out = np.zeros((matrix.shape[1], width))
-    _add_transposed(matrix.indptr, matrix.indices, matrix.data, Packs(x, width), position, Packs(out, width))
+    out = aligned_empty(matrix.shape[1], width)
+    out.fill(0)
+    _add_transposed(
+        unsigned(matrix.indptr), unsigned(matrix.indices), matrix.data, Packs(x, width), position, Packs(out, width)
+    )
     return out
 
 

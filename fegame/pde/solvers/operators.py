@@ -21,10 +21,11 @@ from petsc4py import PETSc
 from fegame.errors import InputError
 from fegame.pde.solvers import costs, linear_solver, residuals
 from fegame.pde.solvers.distinct import DistinctOperators, Operator
-from fegame.pde.solvers.factors import LANES, Factoriser, Factors, lanes_for
+from fegame.pde.solvers.factors import Factoriser, Factors, lanes_for
 from fegame.pde.solvers.linear_solver import LinearSolver, Recipe
 from fegame.pde.solvers.ordering import Ordering
 from fegame.pde.solvers.residuals import Residual
+from fegame.pde.solvers.simd import LANES
 from fegame.pde.solvers.store import Batch, SolverStore
 from fegame.pde.solvers.workspace import Solver, Workspace
 

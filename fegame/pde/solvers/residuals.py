@@ -15,6 +15,7 @@ import scipy.sparse
 from fegame.errors import InputError
 from fegame.jit import compiled
 from fegame.pde.solvers.linear_solver import SINGULAR, Recipe, pivoting_options
+from fegame.pde.solvers.simd import unsigned
 
 STABLE = 1e-12
 """The largest backward error for which no other solver is tried. A stable factorisation leaves about 1e-15."""
@@ -37,7 +38,9 @@ class Residual(NamedTuple):
     def of(
         cls, pattern: scipy.sparse.csr_array, entries: np.ndarray, x: np.ndarray, load: np.ndarray, *, iterates: bool
     ) -> "Residual":
-        largest, backward_error, cancellation = _measure(pattern.indptr, pattern.indices, entries, x, load)
+        largest, backward_error, cancellation = _measure(
+            unsigned(pattern.indptr), unsigned(pattern.indices), entries, x, load
+        )
         from_rounding = largest <= _FROM_ROUNDING * cancellation
         if cancellation >= SINGULAR_CONDITION or (from_rounding and largest > 0.5):  # Half of the load.
             return cls(backward_error, InputError(SINGULAR))

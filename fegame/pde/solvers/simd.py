@@ -25,6 +25,8 @@ from numba.extending import NativeValue, intrinsic, lower_builtin, models, regis
 
 CACHE_LINE = 64
 """In bytes. A pack that straddles two lines takes twice as long to load."""
+LANES = CACHE_LINE // 8
+"""The operators in a full batch: one entry of each fills a cache line, and the widest vector register."""
 
 _NUMBER, _INTEGER = ir.DoubleType(), ir.IntType(32)
 
@@ -71,6 +73,23 @@ def is_zero(_typing: Any, pack: Any) -> Any:
 def zero_like(_typing: Any, packs: Any) -> Any:
     """A pack of zeros, as wide as those of `packs`."""
     return _PackType(packs.width)(packs), lambda *_: ir.VectorType(_NUMBER, packs.width)(None)
+
+
+@intrinsic
+def width_of(_typing: Any, packs: Any) -> Any:
+    """The numbers in each pack, as a constant that the compiler knows."""
+    return types.intp(packs), lambda context, *_: context.get_constant(types.intp, packs.width)
+
+
+@intrinsic
+def larger(_typing: Any, first: Any, second: Any) -> Any:
+    """Of two numbers that are not NaN. Unlike `max`, it lets a loop that seeks the largest use vector instructions."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        function = builder.module.declare_intrinsic("llvm.maxnum", [_NUMBER], ir.FunctionType(_NUMBER, [_NUMBER] * 2))
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
 
 
 @intrinsic(prefer_literal=True)

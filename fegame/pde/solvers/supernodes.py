@@ -52,16 +52,18 @@ class Supernodes(NamedTuple):
 
 def postorder(pattern: scipy.sparse.csr_array) -> np.ndarray:
     """An order with the same fill in which each subtree is contiguous, so that supernodes are too."""
-    parents = _elimination_tree(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64))
-    return np.argsort(_postorder_positions(parents))
+    size, parents = pattern.shape[0], _elimination_tree(pattern.indptr, pattern.indices)
+    positions = np.empty(size, dtype=np.int64)
+    _place_subtrees(parents, np.full(size + 1, 1), np.full(size + 1, size), positions)
+    return np.argsort(positions)
 
 
 def analyse(indptr: np.ndarray, indices: np.ndarray) -> Supernodes:
     """Of a symmetric pattern in compressed rows."""
-    indptr, indices, size = indptr.astype(np.int64), indices.astype(np.int64), len(indptr) - 1
+    pattern, size = (indptr.astype(np.int64), indices.astype(np.int64)), len(indptr) - 1
     columns, parents = np.arange(size), _elimination_tree(indptr, indices)
     heights = np.zeros(size, dtype=np.int64)
-    _walk_rows(indptr, indices, columns, parents, heights, np.empty(0, dtype=np.uint32))
+    _walk_rows(pattern, columns, parents, np.full(size, -1), heights, np.empty(0, dtype=np.uint32))
 
     continues = np.append(False, (parents[:-1] == columns[1:]) & (heights[:-1] == heights[1:] + 1))
     runs = np.cumsum(~continues) - 1
@@ -72,7 +74,8 @@ def analyse(indptr: np.ndarray, indices: np.ndarray) -> Supernodes:
 
     row_starts = _starts(heights[last_columns])
     rows = np.empty(row_starts[-1], dtype=np.uint32)
-    _walk_rows(indptr, indices, owners, np.append(owners, -1)[parents[last_columns]], row_starts[:-1].copy(), rows)
+    supernode_parents = np.append(owners, -1)[parents[last_columns]]
+    _walk_rows(pattern, owners, supernode_parents, np.full(size, -1), row_starts[:-1].copy(), rows)
     entry_starts = _starts(widths * (widths - 1) // 2 + widths * heights[last_columns])
     updates = _updates(row_starts, owners[rows])
     return Supernodes(unsigned(column_starts), unsigned(row_starts), rows, entry_starts, *updates)
@@ -92,10 +95,19 @@ def _starts(counts: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(counts))
 
 
-@compiled
 def _elimination_tree(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Each column's parent, or −1. `ancestors` holds short cuts towards the root found so far."""
-    parents, ancestors = np.full(len(indptr) - 1, -1), np.full(len(indptr) - 1, -1)
+    """Each column's parent, or −1."""
+    parents, ancestors = np.full((2, len(indptr) - 1), -1)
+    _find_parents(indptr.astype(np.int64), indices.astype(np.int64), parents, ancestors)
+    return parents
+
+
+# The kernels below get their work arrays from the caller, since Numba takes seconds to compile an allocation.
+
+
+@compiled
+def _find_parents(indptr: np.ndarray, indices: np.ndarray, parents: np.ndarray, ancestors: np.ndarray) -> None:
+    """`ancestors` holds short cuts towards the root found so far."""
     for row in range(len(parents)):
         for entry in range(indptr[row], indptr[row + 1]):
             column = indices[entry]
@@ -105,33 +117,34 @@ def _elimination_tree(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
                 if above < 0:
                     parents[column] = row
                 column = above
-    return parents
 
 
 @compiled
-def _postorder_positions(parents: np.ndarray) -> np.ndarray:
-    """Each subtree takes the last free places under its parent. The roots' parent, −1, has the last element."""
-    size = len(parents)
-    subtree_sizes, free_end, positions = np.full(size + 1, 1), np.full(size + 1, size), np.full(size, 0)
-    for column in range(size):
-        subtree_sizes[parents[column]] += subtree_sizes[column]
-    for column in range(size - 1, -1, -1):
-        positions[column] = free_end[column] = free_end[parents[column]] - 1
-        free_end[parents[column]] -= subtree_sizes[column]
-    return positions
+def _place_subtrees(parents: np.ndarray, sizes: np.ndarray, free_ends: np.ndarray, positions: np.ndarray) -> None:
+    """Each subtree takes the last free places under its parent. The roots' parent, −1, has the last elements."""
+    for column in range(len(parents)):
+        sizes[parents[column]] += sizes[column]
+    for column in range(len(parents) - 1, -1, -1):
+        positions[column] = free_ends[column] = free_ends[parents[column]] - 1
+        free_ends[parents[column]] -= sizes[column]
 
 
 @compiled
 def _walk_rows(
-    indptr: np.ndarray, indices: np.ndarray, owners: np.ndarray, parents: np.ndarray, ends: np.ndarray, rows: np.ndarray
+    pattern: tuple[np.ndarray, np.ndarray],
+    owners: np.ndarray,
+    parents: np.ndarray,
+    latest_row: np.ndarray,
+    ends: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """Append each row of L to the supernodes that it crosses, at their `ends`. With no `rows`, only count."""
-    latest_row = np.full(len(parents), -1)
+    indptr, indices = pattern
     for row in range(len(owners)):
         latest_row[owners[row]] = row
         for entry in range(indptr[row], indptr[row + 1]):
-            supernode = owners[min(indices[entry], row)]
-            while latest_row[supernode] != row:
+            supernode = owners[indices[entry]]
+            while indices[entry] < row and latest_row[supernode] != row:
                 latest_row[supernode] = row
                 if len(rows):
                     rows[ends[supernode]] = row

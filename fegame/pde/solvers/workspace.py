@@ -4,9 +4,9 @@ import numpy as np
 
 from fegame.core import vectors
 from fegame.pde.solvers.batch_ksp import BatchKSP
-from fegame.pde.solvers.factors import LANES, Factors
+from fegame.pde.solvers.factors import Factors
 from fegame.pde.solvers.linear_solver import LinearSolver
-from fegame.pde.solvers.simd import aligned_empty
+from fegame.pde.solvers.simd import LANES, aligned_empty
 
 SIDES = 4
 """The most right sides in one pass over a batch. With more, the solution no longer stays in the cache."""

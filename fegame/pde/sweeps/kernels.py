@@ -9,6 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fegame.jit import compiled
+from fegame.pde.solvers.simd import larger
+
+_NODES_IN_CACHE = 4096
+"""The survey takes all samples through this many nodes at a time, so that only their states come from memory."""
 
 
 class States(NamedTuple):
@@ -60,29 +64,38 @@ def survey(
     responses: np.ndarray,
     samples: np.ndarray,
     worst: np.ndarray,
-    culprit: np.ndarray,
+    worst_sample: np.ndarray,
     peaks: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Compare the given samples with their bounds.
+    """Compare the given samples with their bounds. A breach is lower − y or y − upper, and is negative inside them.
 
-    For each side and node, `worst` gets the largest breach and `culprit` its sample; `peaks` gets each sample's largest
-    breach. Returns the squared norms of the breaches, of the states and of their controlled parts.
+    For each side and node, `worst` gets the largest breach and `worst_sample` the first sample that has it; `peaks`
+    gets each sample's largest breach. Returns the squared norms of the positive breaches, of the states and of their
+    controlled parts.
     """
     breach_norm = state_norm = effect_norm = 0.0
-    for m in samples:
-        response, offset = responses[states.groups[m]], states.offsets[m]
-        bounds, peak = states.bounds[m % len(states.bounds)], -np.inf
-        for j in range(len(offset)):
-            state = offset[j] + states.scales[m] * response[j]
-            below, above = bounds[0, j] - state, state - bounds[1, j]
-            if below > worst[0, j]:
-                worst[0, j], culprit[0, j] = below, m
-            if above > worst[1, j]:
-                worst[1, j], culprit[1, j] = above, m
-            peak = max(peak, below, above)
-            metric = states.root_weights[m] * states.root_mass[j]
-            breach_norm += (metric * max(below, above, 0.0)) ** 2
-            state_norm += (metric * state) ** 2
-            effect_norm += (metric * states.scales[m] * response[j]) ** 2
-        peaks[m] = peak
+    for start in range(0, len(states.root_mass), _NODES_IN_CACHE):
+        end = start + _NODES_IN_CACHE
+        worst_below, worst_above, root_mass = worst[0, start:end], worst[1, start:end], states.root_mass[start:end]
+        sample_below, sample_above = worst_sample[0, start:end], worst_sample[1, start:end]
+        for m in samples:
+            response, offset = responses[states.groups[m], start:end], states.offsets[m, start:end]
+            row, scale, root_weight = m % len(states.bounds), states.scales[m], states.root_weights[m]
+            lower, upper = states.bounds[row, 0, start:end], states.bounds[row, 1, start:end]
+            peak = peaks[m] if start else -np.inf
+            for j in range(len(offset)):
+                effect, metric = scale * response[j], root_weight * root_mass[j]
+                state = offset[j] + effect
+                below, above = lower[j] - state, state - upper[j]
+                if below > worst_below[j]:
+                    worst_below[j], sample_below[j] = below, m
+                if above > worst_above[j]:
+                    worst_above[j], sample_above[j] = above, m
+                breach = below if below > above else above
+                peak = larger(peak, breach)
+                excess = metric * breach if breach > 0 else 0.0
+                breach_norm += excess * excess
+                state_norm += (metric * state) * (metric * state)
+                effect_norm += (metric * effect) * (metric * effect)
+            peaks[m] = peak
     return breach_norm, state_norm, effect_norm
