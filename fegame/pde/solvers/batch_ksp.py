@@ -41,5 +41,8 @@ class BatchKSP:
         self._preconditioner.factors = factors
         try:
             (self.ksp.solveTranspose if transposed else self.ksp.solve)(*self._vectors)
+        except PETSc.Error as error:
+            # PETSc wraps what the preconditioner raises, such as the KeyboardInterrupt of Ctrl-C.
+            raise error.__cause__ or error from None
         finally:
             del self._preconditioner.factors  # They may be beyond the memory budget.

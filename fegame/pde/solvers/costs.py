@@ -13,6 +13,8 @@ SMALL_FACTOR = 10_000
 """With fewer entries in a factor, a solve costs less than the calls that lead to it, and its memory is no concern."""
 ALWAYS_AFFORDABLE = 1e8
 """Bytes of factors that may be in use at a time, whatever the budget."""
+OVERDRAFT = 0.25
+"""The share of the budget that a batch beyond it may take. The default budget leaves more than that free."""
 FEWEST_IN_BATCH = 5
 """From here on, the idle lanes take less memory than the indices of PETSc's own factors would."""
 FEWEST_IN_PASS = 4
@@ -30,9 +32,15 @@ def expected_fill(size: int, dimension: int) -> float:
     return {1: 2.0, 2: 2.3 * math.log2(size), 3: 9 * size ** (1 / 3)}[dimension]
 
 
-def affordable(count: float, budget: float) -> bool:
+def affordable(needed: float, budget: float) -> bool:
     """Whether so many bytes of factors may be built at all."""
-    return count <= max(budget, ALWAYS_AFFORDABLE)
+    return needed <= max(budget, ALWAYS_AFFORDABLE)
+
+
+def batches_are_affordable(bytes_each: float, operators: int, budget: float) -> bool:
+    """Unless all batches fit, the one that is being rebuilt comes on top of the budget, and so has to be small."""
+    all_fit = math.ceil(operators / LANES) * LANES * bytes_each <= budget
+    return all_fit or affordable(LANES * bytes_each, OVERDRAFT * budget)
 
 
 def default_options(size: int, dimension: int, budget: float) -> dict[str, Any]:

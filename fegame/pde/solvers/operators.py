@@ -141,6 +141,7 @@ class Operators:
             # A stream of samples has outgrown the pattern. With all entries, it cannot do so again.
             kept[:] = True
             self.store.keep_only([])
+            self._homes = dict.fromkeys(self._homes, ())
         self._ordering = Ordering(self.pattern, kept, reduce_fill=linear_solver.is_direct(self.options))
         self._factoriser = None
 
@@ -164,7 +165,8 @@ class Operators:
     def _kernel_suits_batch(self, *, symmetric: bool) -> bool:
         if self.options or not costs.batch_can_be_indexed(self.size):
             return False
-        return costs.affordable(LANES * self._analysed().bytes_in_each_lane(symmetric=symmetric), self.store.budget)
+        each = self._analysed().bytes_in_each_lane(symmetric=symmetric)
+        return costs.batches_are_affordable(each, len(self._homes), self.store.budget)
 
     def _kernel_suits_one(self) -> bool:
         if self.options or self._small or not costs.batch_can_be_indexed(self.size):

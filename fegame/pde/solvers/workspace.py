@@ -22,8 +22,7 @@ class Workspace:
         self.size = size
         # Pages that are never written take no memory.
         self._rhs, self._solution = aligned_empty(size * WIDEST_ROW), aligned_empty(size * WIDEST_ROW)
-        self._ksps: dict[int, BatchKSP] = {}
-        self._column, self._solved_column = vectors.sequential(size), vectors.sequential(size)
+        self._renew_vectors()
 
     def right_sides(self, sides: int, lanes: int) -> np.ndarray:
         """The array to fill before `solve`."""
@@ -33,18 +32,25 @@ class Workspace:
         """A solver of a single operator takes each lane as one more right side."""
         length = self.size * sides * lanes
         rhs, solution = self._rhs[:length], self._solution[:length]
-        if isinstance(solver, Factors):
-            # It is put back only after success: PETSc leaves its vectors locked if Ctrl-C ends a solve.
-            ksp = self._ksps.pop(length, None) or BatchKSP(rhs, solution)
-            ksp.solve(solver, transposed=transposed)
-            self._ksps[length] = ksp
-        else:
-            for column in range(sides * lanes):
-                load, solved = rhs[column :: sides * lanes], solution[column :: sides * lanes]
-                if sides * lanes > 1 and not load.any():  # As in an idle lane.
-                    solved[:] = 0
-                    continue
-                self._column.array_w[:] = load
-                solver.solve(self._column, self._solved_column, transposed=transposed)
-                solved[:] = self._solved_column.array_r
+        try:
+            if isinstance(solver, Factors):
+                if length not in self._ksps:
+                    self._ksps[length] = BatchKSP(rhs, solution)
+                self._ksps[length].solve(solver, transposed=transposed)
+            else:
+                self._solve_columns(solver, rhs.reshape(self.size, -1), solution.reshape(self.size, -1), transposed)
+        except BaseException:
+            self._renew_vectors()  # PETSc leaves those of a failed solve locked.
+            raise
         return solution.reshape(self.size, sides, lanes)
+
+    def _solve_columns(self, solver: LinearSolver, rhs: np.ndarray, solution: np.ndarray, transposed: bool) -> None:
+        for column, is_loaded in enumerate(rhs.any(axis=0) if rhs.shape[1] > 1 else [True]):
+            if is_loaded:
+                self._column.array_w[:] = rhs[:, column]
+                solver.solve(self._column, self._solved_column, transposed=transposed)
+            solution[:, column] = self._solved_column.array_r if is_loaded else 0
+
+    def _renew_vectors(self) -> None:
+        self._ksps: dict[int, BatchKSP] = {}
+        self._column, self._solved_column = vectors.sequential(self.size), vectors.sequential(self.size)

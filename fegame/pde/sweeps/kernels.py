@@ -1,7 +1,12 @@
 """The passes over a rank's samples × nodes arrays: fused, compiled, and free of allocations.
 
-Sample m's state is offsets[m] + scales[m] responses[groups[m]]. Vectors of the shared space hold the controlled part of
-the states times √(p_m w_j), for the sample's weight p_m and the node's lumped mass w_j.
+Sample m's state is y_m = offsets[m] + scales[m] responses[groups[m]]. Vectors of the shared space hold the controlled
+part of the states in a scaling that makes their Euclidean norm that of L² in space and in probability:
+
+    (A x)_mj = √(p_m w_j) scales[m] responses[groups[m], j]
+
+for the sample's weight p_m and the node's lumped mass w_j. K is the box of the state bounds, less the offsets, in the
+same scaling.
 """
 
 from typing import NamedTuple
@@ -51,6 +56,7 @@ def collect(states: States, shared: np.ndarray, loads: np.ndarray) -> None:
 
 @compiled
 def project(states: States, shared: np.ndarray) -> None:
+    """shared ← Π_K(shared)"""
     for m in range(len(shared)):
         bounds, offset = states.bounds[m % len(states.bounds)], states.offsets[m]
         for j in range(len(offset)):

@@ -69,7 +69,7 @@ class Maps:
 
     def forward(self, group: Group, x: np.ndarray) -> np.ndarray:
         """S_g x, for a vector or for each column."""
-        columns = x.reshape(self.controls, -1)
+        columns = x[:, None] if x.ndim == 1 else x
         out = np.empty((self.operators.size, columns.shape[1]))
         for chunk, current in _chunks(group, columns.shape[1]):
             padded = np.zeros((self.controls, current.lanes))
@@ -80,7 +80,7 @@ class Maps:
 
     def adjoint(self, group: Group, load: np.ndarray) -> np.ndarray:
         """S_gᵀ load, for a vector or for each column."""
-        columns = load.reshape(self.operators.size, -1)
+        columns = load[:, None] if load.ndim == 1 else load
         out = np.empty((self.controls, columns.shape[1]))
         for chunk, current in _chunks(group, columns.shape[1]):
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]

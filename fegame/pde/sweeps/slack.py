@@ -1,7 +1,20 @@
-"""The slack z = Π_K(A x + softness λ) of a PDE game, which is never stored.
+"""The slack z of a PDE game's shared constraint A x ∈ K, and the step of its multiplier λ. z is never stored.
 
-Both passes are fused, and allocate nothing. Most samples lie provably inside their bounds; for those the projection
-does nothing, and the passes touch only the multiplier.
+With the softness t = 1 / penalty, and for strategies x that have since moved to x⁺,
+
+    update:            z = Π_K(A x + t λ)          and it returns Aᵀ z
+    move_multiplier:   λ⁺ = λ + step (A x⁺ − z)    and it returns Aᵀ λ⁺, ‖A x⁺ − z‖ and ‖z − Π_K(z + λ⁺)‖
+
+In sample m and at node j, A x = √p_m √w_j s_m r_j for the response r of the sample's group, and K is the interval of
+the state bounds, less the offset, in the same scaling (see `kernels.py`). Each step is one pass that allocates nothing.
+
+Most samples lie provably inside K. If the state keeps a clearance c from its bounds at all nodes, then A x + t λ is at
+least
+
+    margin = √p_m min_j √w_j c − t ‖λ_m‖
+
+away from K's edge. Where that is positive, z = A x + t λ. Where it also exceeds |1 − step t| ‖λ_m‖ + step ‖A (x⁺ − x)‖,
+which bounds ‖λ⁺‖, the second projection does nothing either. For those samples a pass touches only the multiplier.
 """
 
 import math
@@ -17,23 +30,33 @@ from fegame.mpi import parallel
 from fegame.pde.sweeps.ensemble import Ensemble
 from fegame.pde.sweeps.kernels import clip
 
+_VANISHING = 1e-150
+"""A multiplier under this becomes 0. Where a bound is slack it decays geometrically, and its square would be a
+subnormal number, with which processors are very slow."""
+
 
 class FusedSlack(Slack):
+    """`projected` holds the responses to the x that defines z. `margins` and `sizes` (‖λ‖) have one entry a sample."""
+
     def __init__(self, ensemble: Ensemble) -> None:
-        self.ensemble, self.controls, states = ensemble, ensemble.gradient_offset.size, ensemble.states
+        self.ensemble, self.controls = ensemble, ensemble.gradient_offset.size
+        states = ensemble.states
         self.states = tuple(states)  # Numba dispatches on a plain tuple much faster.
         self.projected, self.moves, self.loads = np.zeros((3, len(ensemble.groups), ensemble.model.size))
-        self.softness, self.margins, self.sizes = 0.0, *np.zeros((2, len(states.offsets)))
+        self.softness = 0.0
+        self.margins, self.sizes = np.zeros((2, len(states.offsets)))
         # How far each sample's uncontrolled state may fall, and rise, at every node.
         lower, upper = states.bounds[:, 0], states.bounds[:, 1]
         self.room = np.array([(states.offsets - lower).min(axis=1), (upper - states.offsets).min(axis=1)])
         self.gram_weights = np.array([group.weight for group in ensemble.groups]).reshape(-1, 1)
 
     def update(self, x: Profile, multiplier: Vec, penalty: float, pulled_back: Profile) -> None:
-        ensemble, root_mass, self.softness = self.ensemble, self.ensemble.model.root_mass, 1 / penalty
+        ensemble, root_mass = self.ensemble, self.ensemble.model.root_mass
+        self.softness = 1 / penalty
         with parallel.summed(ensemble.comm, self.controls) as sums:
             self.projected[:] = ensemble.own_responses(vectors.stack(x))
             extremes = self.projected.min(axis=1), self.projected.max(axis=1)
+            # The loads of Aᵀ A x need no pass over the samples. The kernel adds those of Aᵀ (z − A x).
             np.multiply(self.projected, root_mass, out=self.loads)
             self.loads *= self.gram_weights
             _pull_slack(self.states, self._slack(multiplier), self.room, extremes, self.loads)
@@ -54,7 +77,7 @@ class FusedSlack(Slack):
         return math.sqrt(sums[-2]), math.sqrt(sums[-1])
 
     def _slack(self, multiplier: Vec) -> tuple:
-        """What defines z; and for each sample, a lower bound on its distance from K's edge, and ‖λ‖."""
+        """What defines z, and what is known of its distance from K's edge."""
         by_sample = multiplier.array.reshape(self.ensemble.states.offsets.shape)
         return self.projected, self.softness, by_sample, self.margins, self.sizes
 
@@ -85,7 +108,7 @@ def _pull_slack(states: tuple, slack: tuple, room: np.ndarray, extremes: tuple, 
 
 @compiled
 def _move_multiplier(states: tuple, slack: tuple, moves: tuple, step: float, loads: np.ndarray) -> tuple[float, float]:
-    """λ += step (A x − z), where x has moved since z was defined. Sets the loads of λ; returns η_p² and η_I1²."""
+    """λ += step (A x⁺ − z). Sets the loads of λ; returns the two norms, squared."""
     offsets, groups, scales, bounds, root_weights, root_mass = states
     (projected, softness, multiplier, margins, sizes), (move, move_sizes) = slack, moves
     loads[:] = 0
@@ -115,5 +138,4 @@ def _move_multiplier(states: tuple, slack: tuple, moves: tuple, step: float, loa
 
 @compiled
 def _flushed(value: float) -> float:
-    """Where a bound is slack the multiplier decays geometrically, and subnormal numbers are slow."""
-    return value if abs(value) > 1e-150 else 0.0
+    return value if abs(value) > _VANISHING else 0.0
