@@ -29,14 +29,14 @@ class KrylovSpace:
 
     def extend(self, vector: np.ndarray | None = None) -> None:
         """By the given vector, or by the latest image. A random one carries on where that adds nothing new."""
-        size = self.basis.shape[1]
+        size: int = self.basis.shape[1]
         if vector is None:
             vector = self.images[-1] if len(self) else np.zeros(size)
         direction = self._outside(vector)
         if np.linalg.norm(direction) <= BREAKDOWN * np.linalg.norm(vector):
             direction = self._outside(self._rng.standard_normal(size))
         direction /= np.linalg.norm(direction)
-        image: np.ndarray = self._apply(direction)
+        image = self._apply(direction)
         self.basis, self.images = np.vstack([self.basis, direction]), np.vstack([self.images, image])
         self.remainders -= np.outer(self.remainders @ direction, direction)
         self.remainders = np.vstack([self.remainders, self._outside(image)])
