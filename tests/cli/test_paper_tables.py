@@ -5,7 +5,6 @@ import os
 import runpy
 import signal
 import sys
-from contextlib import contextmanager
 
 import example1
 import launch
@@ -13,7 +12,6 @@ import numpy as np
 import pytest
 
 import fegame
-from fegame.cli import console
 
 DEMO = launch.ROOT / "demos" / "paper_tables.py"
 TINY = ("--cells", 8, "--samples", 2, "--tau", 1.9, "--tol", 1e-2)
@@ -36,6 +34,7 @@ def read(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.long
 def test_quick_run_sets_our_figures_beside_the_papers(run, tmp_path, capsys):
     rows = run("--quick")
     methods = ["isGS-APALM", "sGS-APALM", "impatient multi-ADMM", "multi-ADMM", "Moreau-Yosida", "default"]
@@ -59,6 +58,7 @@ def test_quick_run_sets_our_figures_beside_the_papers(run, tmp_path, capsys):
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_keeps_finished_rows_but_only_for_the_same_settings(run, tmp_path):
     first = run(*TINY, "--method", "isgs")
     other = run(*TINY, "--method", "isgs", "--seed", 1)
@@ -72,16 +72,16 @@ def test_keeps_finished_rows_but_only_for_the_same_settings(run, tmp_path):
 def test_resumes_inside_an_interrupted_row(run, tmp_path, monkeypatch):
     seen = []
 
-    @contextmanager
-    def signal_at_iteration_five(label, quiet):
-        def callback(entry):
+    def solve_with_a_signal_at_iteration_five(game, method=None, *, callback=None, **options):
+        def watch(entry):
+            callback(entry)
             seen.append(entry.iteration)
             if len(seen) == 5:
                 os.kill(os.getpid(), signal.SIGTERM)
 
-        yield callback
+        return fegame.solve(game, method, callback=callback and watch, **options)
 
-    monkeypatch.setattr(console, "progress", signal_at_iteration_five)
+    monkeypatch.setattr("fegame.cli.paper.rows.solve", solve_with_a_signal_at_iteration_five)
     run(*TINY, "--method", "isgs", status=1)
     rows = run(*TINY, "--method", "isgs")
     whole = fegame.solve(example1.build(cells=8, samples=2)[0], fegame.SGSAPALM(), tol=1e-2)
@@ -102,6 +102,7 @@ def test_bad_flags_exit_with_2(run, flags, capsys):
     assert flags[0] in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_two_ranks_print_once_and_agree_with_one(run, tmp_path):
     flags = (*TINY, "--method", "sgs", "--max-iterations", 5)
     printed = launch.run(2, DEMO, *flags, "--output", tmp_path / "two", status=1).stdout

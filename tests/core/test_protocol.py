@@ -5,6 +5,8 @@ import pytest
 from finite_games import Problem, affine
 from launch import ROOT, run_code
 
+pytestmark = pytest.mark.long
+
 DAYS = 9
 PRELUDE = f"""
 import runpy

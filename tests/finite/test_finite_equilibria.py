@@ -99,6 +99,7 @@ def test_objectives(objectives):
     close(fegame.solve(PUBLISHED["A.11"].game(objectives=objectives)).objectives, [0.5625, 0.0625])
 
 
+@pytest.mark.long
 def test_the_river_basin_demo_on_two_ranks(tmp_path):
     run(2, ROOT / "demos" / "river_basin.py", "--output", tmp_path, "--quiet")
     x = np.array(PUBLISHED["A.13"].x)

@@ -66,7 +66,9 @@ def drift_kkt_error(result, cost, sparsity, limit, split=True):
     return np.abs(errors).max()
 
 
-@pytest.mark.parametrize(("name", "cells"), [("example1", 32), ("example2", 32), ("quadrants", 16)])
+@pytest.mark.parametrize(
+    ("name", "cells"), [("example1", 32), ("example2", 32), pytest.param("quadrants", 16, marks=pytest.mark.long)]
+)
 def test_matches_the_reference_objectives(name, cells):
     reference = json.loads((launch.ROOT / "tests" / "data" / f"{name}_cells{cells}.json").read_text())
     game, _ = importlib.import_module(name).build(cells, reference["samples"], reference["seed"])
@@ -123,6 +125,7 @@ def test_resumes_to_the_uninterrupted_result(tmp_path):
     np.testing.assert_array_equal(nodal(resumed), nodal(whole))
 
 
+@pytest.mark.long
 def test_ranks_do_not_change_the_result():
     code = """
         import fegame

@@ -143,6 +143,7 @@ def test_resumes_to_the_uninterrupted_result(patient, tmp_path):
     np.testing.assert_allclose(stacked(resumed), stacked(whole), atol=1e-9)
 
 
+@pytest.mark.long
 def test_ranks_do_not_change_the_iterates(pde_game):
     code = """
         import example1, fegame

@@ -45,6 +45,7 @@ def advanced(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_resuming_on_other_rank_counts(advanced, name):
     case = CASES[name]
     assert fegame.load(advanced / name, case.game()).iterations == 2 * case.pause
@@ -192,6 +193,7 @@ def test_writes_grow_rarer_but_never_stop(monkeypatch):
 
 
 @pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (2, signal.SIGTERM), (2, signal.SIGINT)])
+@pytest.mark.long
 def test_a_signal_to_the_process_or_to_mpirun(game, path, ranks, number):
     with running(ranks, path) as process:
         process.send_signal(number)
@@ -200,6 +202,7 @@ def test_a_signal_to_the_process_or_to_mpirun(game, path, ranks, number):
     assert_resumes(game, path)
 
 
+@pytest.mark.long
 def test_sigkill_at_random_moments(game, path):
     """These runs write after every iteration, so most moments lie within a write."""
     reached = 0
