@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fegame
-from fegame.cli.demo import run_demo
+from fegame.cli import run_demo
 
 # The paper's penalties suit states and controls of size 1. Here the states are small and the controls large.
 PENALTIES = {"sigma": (10, 1e-3), "beta": 1e-3}

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fegame
-from fegame.cli.demo import run_demo
+from fegame.cli import run_demo
 
 COLUMNS = ("xi1", "xi2", "xi3", "xi4")
 

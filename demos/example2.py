@@ -4,7 +4,7 @@ from functools import partial
 
 import example1
 
-from fegame.cli.demo import run_demo
+from fegame.cli import run_demo
 
 build = partial(example1.build, regions=(lambda x: x[0] < 0.5, lambda x: x[0] > 0.5), limit=0.75)
 

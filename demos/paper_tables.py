@@ -5,7 +5,7 @@ from pathlib import Path
 import example1
 import example2
 
-from fegame.cli.paper.tables import run_tables
+from fegame.cli import run_tables
 
 # The figures in this file are the authors', transcribed from the paper.
 PUBLISHED = Path(__file__).with_suffix(".csv")

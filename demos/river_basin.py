@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 import fegame
-from fegame.cli.demo import run_demo
+from fegame.cli import run_demo
 
 # The paper's penalties suit a gradient with slopes of size 1. Here they are about 0.05.
 PENALTIES = {"sigma": (0.01, 0.01), "beta": 0.1}

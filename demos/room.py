@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy import stats
 
 import fegame
-from fegame.cli.demo import run_demo
+from fegame.cli import run_demo
 
 # The paper's penalties are too stiff for states and controls of size 20.
 PENALTIES = {"sigma": (10, 0.3)}
