@@ -50,7 +50,7 @@ def export(game: Game, x: Profile, path: str | PathLike[str], *, status: str) ->
         "violation_frequency": statistics.violation_frequency,
         "binding_frequency": statistics.binding_frequency,
     }
-    write_on_root(game.comm, file, lambda file: _write(file, discretisation(game).model.space, fields, status))
+    write_on_root(game.comm, file, lambda file: write(file, discretisation(game).model.space, fields, status))
 
 
 def arrays_file(path: Path) -> Path:
@@ -58,7 +58,7 @@ def arrays_file(path: Path) -> Path:
     return path.with_name(f"{path.name.replace(':', '_')}.h5")
 
 
-def _write(path: Path, space: fem.FunctionSpace, fields: Mapping[str, np.ndarray], status: str) -> None:
+def write(path: Path, space: fem.FunctionSpace, fields: Mapping[str, np.ndarray], status: str) -> None:
     cells = np.concatenate(subcells(space))
     root = Element("Xdmf", Version="3.0")
     grid = SubElement(SubElement(root, "Domain"), "Grid", Name=status, GridType="Uniform")

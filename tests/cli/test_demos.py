@@ -9,6 +9,7 @@ import launch
 import numpy as np
 import pytest
 from output_games import read_arrays
+from scipy.spatial import KDTree
 
 import fegame
 from fegame.cli import demo
@@ -17,6 +18,8 @@ SMALL = ("--cells", 8, "--samples", 6)
 RESULT_KEYS = {"converged", "status", "iterations", "kkt_residual", "max_violation", "violation_probability"}
 SETTING_KEYS = {"cells", "samples", "seed", "method", "tau", "tol", "max_iterations", "checkpoint"}
 KEYS = RESULT_KEYS | SETTING_KEYS | {"objectives", "pde_solves", "ranks", "seconds"}
+# The paper's stopping rule leaves controls a few per cent off. Objectives say much less: they barely depend on them.
+PAPERS_CONTROL_ERROR = 0.04
 FIELDS = {"fields.xdmf", "fields.xdmf.h5"}
 
 
@@ -52,7 +55,17 @@ def files_in(folder):
 
 def reference(name):
     known = json.loads((launch.ROOT / "tests" / "data" / f"{name}.json").read_text())
-    return ("--cells", known["cells"], "--samples", known["samples"], "--seed", known["seed"]), known["objectives"]
+    return ("--cells", known["cells"], "--samples", known["samples"], "--seed", known["seed"]), known
+
+
+def control_error(folder, known):
+    """The largest relative distance of a player's exported control from the reference."""
+    fields, errors = read_arrays(folder / "fields.xdmf"), []
+    for player, control in enumerate(known["controls"], 1):
+        points = np.array(control["x"])
+        nodes = KDTree(fields["Geometry"][:, : points.shape[1]]).query(points)[1]
+        errors.append(np.linalg.norm(fields[f"control_{player}"][nodes] - control["u"]) / np.linalg.norm(control["u"]))
+    return max(errors)
 
 
 @pytest.mark.parametrize("name", ["example1", "example2", "quadrants", "room", "cube"])
@@ -77,12 +90,21 @@ def test_a_finite_game_reports_its_strategies_and_multiplier(run, output, capsys
     assert files_in(output) == {"summary.json"}
 
 
+@pytest.mark.parametrize("name", ["example1_cells32", "example2_cells32", "quadrants_cells16"])
+def test_a_demo_writes_the_reference_controls(name, run, output):
+    flags, known = reference(name)
+    summary = run(name.partition("_")[0], *flags, "--method", "auto")
+    np.testing.assert_allclose(summary["objectives"], known["objectives"], rtol=1e-6)
+    assert control_error(output, known) < 1e-5
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("example", "method", "ranks"),
     [("example1", "isgs", 1), ("example1", "sgs", 1), ("example2", "isgs", 2), ("example2", "sgs", 2)],
 )
-def test_the_papers_method_finds_the_reference_objectives(example, method, ranks, run, output):
-    flags, objectives = reference(f"{example}_cells32")
+def test_the_papers_method_finds_the_reference_equilibrium(example, method, ranks, run, output):
+    flags, known = reference(f"{example}_cells32")
     if ranks == 1:
         summary = run(example, *flags, "--method", method)
     else:
@@ -92,12 +114,16 @@ def test_the_papers_method_finds_the_reference_objectives(example, method, ranks
         assert "\x1b" not in printed
         summary = summary_in(output)
     assert (summary["ranks"], summary["method"], summary["beta"] > 0) == (ranks, method, True)
-    np.testing.assert_allclose(summary["objectives"], objectives, rtol=5e-4)
+    np.testing.assert_allclose(summary["objectives"], known["objectives"], rtol=5e-4)
+    assert control_error(output, known) < PAPERS_CONTROL_ERROR
 
 
-def test_the_papers_method_finds_the_reference_objectives_in_2d(run):
-    flags, objectives = reference("quadrants_cells16")
-    np.testing.assert_allclose(run("quadrants", *flags, "--method", "isgs")["objectives"], objectives, rtol=1e-2)
+@pytest.mark.long
+def test_the_papers_method_finds_the_reference_equilibrium_in_2d(run, output):
+    flags, known = reference("quadrants_cells16")
+    summary = run("quadrants", *flags, "--method", "isgs")
+    np.testing.assert_allclose(summary["objectives"], known["objectives"], rtol=1e-2)
+    assert control_error(output, known) < PAPERS_CONTROL_ERROR
 
 
 def test_an_example_has_two_rows_unless_a_method_is_named(run, capsys):
@@ -200,6 +226,7 @@ def test_an_unusable_folder_is_reported_before_the_game_is_built(obstacle, run, 
     assert "cannot be written" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_help_and_errors_come_once_under_mpi():
     script = launch.ROOT / "demos" / "example1.py"
     assert launch.run(2, script, "--help").stdout.count("usage:") == 1

@@ -41,6 +41,7 @@ def test_an_uncaught_error_ends_the_job_with_its_traceback(tmp_path):
     assert "script.py" in done.stderr and "FileNotFoundError" in done.stderr
 
 
+@pytest.mark.long
 def test_rank_0_shows_where_another_rank_raised(tmp_path):
     code = """
 def read_load(sample): return 1 / (sample - 3)
@@ -55,18 +56,30 @@ finally:
 
 
 @pytest.mark.skipif(sys.version_info < (3, 12), reason="needs sys.monitoring")
-def test_an_exit_on_one_rank_ends_the_job_with_its_status(tmp_path):
-    done = run_script(tmp_path, "if LAST: sys.exit(3)\nmodel.game()")
+def test_an_exit_on_one_rank_ends_the_job_although_a_thread_lives(tmp_path):
+    code = (
+        "import threading\nthreading.Thread(target=threading.Event().wait).start()\nif LAST: sys.exit(3)\nmodel.game()"
+    )
+    done = run_script(tmp_path, code)
     assert done.returncode == 3
     assert "rank 1 exited alone with status 3" in done.stderr
 
 
+@pytest.mark.long
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="needs sys.monitoring")
+def test_an_exit_on_one_rank_shows_its_message(tmp_path):
+    done = run_script(tmp_path, "if LAST: sys.exit('no mesh')\nMPI.COMM_WORLD.Barrier()")
+    assert (done.returncode, done.stderr.count("no mesh")) == (1, 1)
+
+
+@pytest.mark.long
 def test_an_exit_on_all_ranks_is_not_aborted(tmp_path):
     done = run_script(tmp_path, "import time\ntime.sleep(0.5 * LAST)\nprint('done')\nraise SystemExit(2)", patience=60)
     assert (done.returncode, done.stdout.count("done")) == (2, 2)
     assert "exited alone" not in done.stderr
 
 
+@pytest.mark.long
 def test_a_rank_may_finish_early_or_catch_its_exit(tmp_path):
     code = """
 import time
@@ -81,6 +94,7 @@ print("done")
     assert (done.returncode, done.stdout) == (0, "done\n")
 
 
+@pytest.mark.long
 def test_a_view_that_outlives_its_vector_on_one_rank(tmp_path):
     code = """
 vector = model.game().create_shared()

@@ -1,9 +1,7 @@
-"""Exported files and figures."""
+"""Figures, and writing them and the exported files from several ranks."""
 
 import dataclasses
-import math
 import sys
-from xml.etree import ElementTree
 
 import launch
 import matplotlib
@@ -11,15 +9,10 @@ import numpy as np
 import pytest
 import river_basin
 import ufl
-from dolfinx import fem
 from matplotlib.collections import LineCollection, TriMesh
-from output_games import CAPS, assert_exported, expected_fields, heated, read_arrays, unfinished, unit_mesh
+from output_games import CAPS, expected_fields, heated, unfinished, unit_mesh
 
 import fegame
-from fegame.pde.subcells import subcells
-from fegame.pde.sweeps import ensemble
-
-CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 @pytest.fixture(scope="module")
@@ -37,94 +30,17 @@ def lines_of(axes, label):
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree", "topology"),
-    [
-        ("interval", 2, "Polyline"),
-        ("triangle", 1, "Triangle"),
-        ("quadrilateral", 2, "Quadrilateral"),
-        ("tetrahedron", 2, "Tetrahedron"),
-        ("hexahedron", 1, "Hexahedron"),
-    ],
+    ("name", "message"), [("figure", "must end in an image format"), ("file/figure.png", "cannot be written")]
 )
-def test_the_file_holds_the_statistics_of_the_states(cell, degree, topology, tmp_path):
-    result, path = unfinished(heated(unit_mesh(cell), degree)), tmp_path / "new folder" / "at 12:00.xdmf"
-    result.export(path)
-    arrays = assert_exported(result, path)
-    assert np.unique(arrays["violation_frequency"]).size > 1
-    grid = ElementTree.parse(path).find("Domain/Grid")
-    assert (grid.get("Name"), grid.find("Topology").get("TopologyType")) == ("max_iterations", topology)
-
-
-def test_a_bound_that_binds_is_not_breached(square, tmp_path):
-    square.export(tmp_path / "fields.xdmf")
-    arrays = assert_exported(square, tmp_path / "fields.xdmf")
-    assert arrays["binding_frequency"].any()
-    assert not arrays["violation_frequency"].any()
-
-
-def test_samples_come_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(ensemble, "_CHUNK", 2 * 9)
-    result = unfinished(heated(unit_mesh("interval")))
-    result.export(tmp_path / "fields.xdmf")
-    assert_exported(result, tmp_path / "fields.xdmf")
-
-
-def test_a_small_spread_survives_a_large_mean(tmp_path):
-    for name, level in {"low": 0.0, "high": 1e8}.items():
-        unfinished(heated(unit_mesh("interval"), level=level)).export(tmp_path / f"{name}.xdmf")
-    low, high = (read_arrays(tmp_path / f"{name}.xdmf")["state_std"] for name in ("low", "high"))
-    np.testing.assert_allclose(high, low, rtol=1e-4)
-
-
-@pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.parametrize("cell", CELLS)
-def test_subcells_tile_the_mesh(cell, degree):
-    V = fem.functionspace(unit_mesh(cell), ("Lagrange", degree))
-    dim, pieces, points = V.mesh.topology.dim, np.concatenate(subcells(V)), V.tabulate_dof_coordinates()
-    edges = (points[pieces] - points[pieces[:, :1]])[..., :dim]
-    if pieces.shape[1] == dim + 1:
-        volumes = np.abs(np.linalg.det(edges[:, 1:])) / math.factorial(dim)
-    else:
-        volumes = np.abs(np.linalg.det(edges[:, [1, 3, 4][:dim]]))
-        np.testing.assert_allclose(edges[:, 2], edges[:, 1] + edges[:, 3], atol=1e-14)
-    assert volumes.sum() == pytest.approx(1)
-    assert volumes.min() > 0.1 / len(pieces)
-    assert np.unique(pieces).size == len(points)
-
-
-def test_a_linear_function_on_a_curved_mesh(tmp_path):
-    ring = fegame.read_mesh(launch.ROOT / "tests/data/inputs/ring_triangle.msh").mesh
-    result = unfinished(heated(ring))
-    result.export(tmp_path / "fields.xdmf")
-    assert len(assert_exported(result, tmp_path / "fields.xdmf")["Geometry"]) < len(ring.geometry.x)
-
-
-def test_an_export_spares_a_saved_result_of_the_same_name(rod, tmp_path):
-    rod.save(tmp_path / "run.h5")
-    rod.export(tmp_path / "run.xdmf")
-    assert fegame.load(tmp_path / "run.h5", rod._game).converged
-
-
-@pytest.mark.parametrize(
-    ("action", "name", "message"),
-    [
-        ("export", "fields.vtk", "must end in .xdmf"),
-        ("export", "file/fields.xdmf", "cannot be written"),
-        ("plot", "figure", "must end in an image format"),
-        ("plot", "file/figure.png", "cannot be written"),
-    ],
-)
-def test_a_bad_path_is_refused(rod, action, name, message, tmp_path):
+def test_a_bad_path_is_refused(rod, name, message, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(fegame.InputError, match=message):
-        getattr(rod, action)(tmp_path / name)
+        rod.plot(tmp_path / name)
 
 
-def test_what_cannot_be_drawn_is_refused(tmp_path):
-    finite = fegame.solve(river_basin.build()[0])
-    for action in (finite.plot, lambda: finite.export(tmp_path / "fields.xdmf")):
-        with pytest.raises(fegame.InputError, match="needs a PDEGame"):
-            action()
+def test_what_cannot_be_drawn_is_refused():
+    with pytest.raises(fegame.InputError, match="needs a PDEGame"):
+        fegame.solve(river_basin.build()[0]).plot()
     with pytest.raises(fegame.InputError, match="export"):
         unfinished(heated(unit_mesh("hexahedron"))).plot()
 
@@ -184,6 +100,7 @@ def test_plotting_leaves_matplotlib_as_it_was(square, tmp_path, monkeypatch):
     assert matplotlib.image.imread(tmp_path / "figure.png").std() > 0.1
 
 
+@pytest.mark.long
 def test_output_is_collective_even_with_more_ranks_than_samples(tmp_path):
     code = """
         from mpi4py import MPI

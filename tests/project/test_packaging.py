@@ -104,6 +104,7 @@ def test_installed_demo_gets_its_flags_siblings_and_data(site, tmp_path):
     assert (process.returncode, process.stdout) == (5, "shipped ['--help', 'a b']\n"), process.stderr
 
 
+@pytest.mark.long
 def test_installed_example_agrees_with_the_checkout(site, tmp_path):
     process = run_installed(site, tmp_path, "example1", *SMALL, "--output", "installed")
     assert process.returncode == 0, process.stderr
@@ -114,6 +115,7 @@ def test_installed_example_agrees_with_the_checkout(site, tmp_path):
     assert installed["objectives"] == pytest.approx(checkout["objectives"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("arguments", "cause"), [(["example0"], "no demo named 'example0'"), ([], "name a demo")])
 def test_without_a_known_name_one_rank_lists_the_demos(arguments, cause):
     message = launch.run(2, "-m", "fegame", *arguments, status=2).stderr

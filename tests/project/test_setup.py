@@ -165,6 +165,7 @@ def test_with_no_route_says_why_and_what_to_install(machine):
         assert part in message
 
 
+@pytest.mark.long
 def test_new_environment_really_sees_the_dolfinx_and_launcher_of_this_python(machine):
     # A mock pip keeps the test off the network.
     (machine.home / "pip.py").touch()

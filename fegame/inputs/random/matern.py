@@ -19,6 +19,11 @@ _WAVES = 256
 # sample has its share of very long and very short waves.
 _VARIANCE_BELOW_SHELL = np.sin(np.linspace(0, np.pi / 2, _WAVES + 1)) ** 2
 _STREAM = 0x4D6174  # keeps the fields independent of other random numbers made from the same seed
+_TAIL = 1e-7  # The share of the variance that is cut from each end of the spectrum, whose radii are 0 and ∞.
+# Still shorter waves are white noise on any mesh, and their phases would be lost to rounding.
+_LARGEST_INNER_RADIUS, _LARGEST_OUTER_RADIUS = 1e7, 1e8
+_BLOCK = 512  # So many points stay in the cache while all waves pass over them.
+# Taylor's coefficients of sin(2π t) / t in t², from the highest down.
 _SINE_SERIES = tuple((-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6, -1, -1))
 
 
@@ -55,10 +60,10 @@ class MaternField:
             raise InputError(f"V must have values at points as its degrees of freedom: {error}") from None
 
         # The spectrum is Student's t distribution, so that |k|² / dim has an F distribution.
-        squares = self._dim * special.fdtri(self._dim, 2 * self._smoothness, _VARIANCE_BELOW_SHELL.clip(1e-7, 1 - 1e-7))
-        # Still shorter waves are white noise on any mesh, and their phases would be lost to rounding.
-        self._log_inner_radii = np.log(np.fmin(np.sqrt(squares[:-1]), 1e7))
-        self._log_outer_radii = np.log(np.fmin(np.sqrt(squares[1:]), 1e8))
+        quantiles = _VARIANCE_BELOW_SHELL.clip(_TAIL, 1 - _TAIL)
+        squares = self._dim * special.fdtri(self._dim, 2 * self._smoothness, quantiles)
+        self._log_inner_radii = np.log(np.fmin(np.sqrt(squares[:-1]), _LARGEST_INNER_RADIUS))
+        self._log_outer_radii = np.log(np.fmin(np.sqrt(squares[1:]), _LARGEST_OUTER_RADIUS))
 
     def __call__(self, index: int) -> np.ndarray:
         index = checks.integer("the sample's index", index, at_least=0)
@@ -79,14 +84,15 @@ class MaternField:
         )
 
 
+# Not `jit.compiled`: reordered sums would change a sample's last bits, and with them a stored game's fingerprint.
 @numba.njit(fastmath={"contract"})
 def _sum_of_waves(
     points: np.ndarray, frequencies: np.ndarray, phases: np.ndarray, amplitudes: np.ndarray
 ) -> np.ndarray:
     """The sum of amplitude cos(2π (frequency · point + phase)). A series, good to 1e-9, vectorises; `cos` does not."""
     values = np.zeros(points.shape[1])
-    for start in range(0, len(values), 512):  # a block stays in the cache while all waves pass over it
-        block = slice(start, start + 512)
+    for start in range(0, len(values), _BLOCK):
+        block = slice(start, start + _BLOCK)
         x, y, z, sums = points[0, block], points[1, block], points[2, block], values[block]
         for wave in range(len(phases)):
             along_x, along_y, along_z = frequencies[0, wave], frequencies[1, wave], frequencies[2, wave]
