@@ -1,9 +1,12 @@
 """`compiled`, the decorator of the kernels that Numba compiles."""
 
 import hashlib
+import inspect
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 import llvmlite.binding
@@ -15,16 +18,36 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # Reordered sums let the loops vectorise. The other fast-math flags would break infinite bounds.
 _FAST_MATH = ("contract", "nsz", "reassoc")
+_editions: dict[str, str] = {}  # By the name of the module.
 
 
 def compiled(function: Kernel) -> Kernel:
-    """Compiled at the first call, and kept on disk. Numba notices edits only to the function's own file."""
+    """Compiled at the first call, and kept on disk."""
     users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder())  # Numba reads it once for each function, here.
+    # Numba reads this once for each function, here.
+    numba.config.CACHE_DIR = str(_cache_folder() / _edition(sys.modules[function.__module__]))
     try:
         return numba.njit(cache=True, fastmath=set(_FAST_MATH), error_model="numpy")(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def _edition(module: ModuleType) -> str:
+    """Changes with this file of kernels, and with the files of its package from which it has imported.
+
+    A kernel holds a copy of the code that it calls, but Numba notices changes only to its own file.
+    """
+    if module.__name__ not in _editions:
+        package = module.__name__.partition(".")[0]
+        origins = {module, *map(inspect.getmodule, vars(module).values())}
+        names = sorted(origin.__name__ for origin in origins if origin and origin.__name__.split(".")[0] == package)
+        sources = [_editions.get(name) or Path(inspect.getfile(sys.modules[name])).read_bytes() for name in names]
+        _editions[module.__name__] = _digest(*sources)
+    return _editions[module.__name__]
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
@@ -41,7 +64,7 @@ def _cache_folder() -> Path:
         numba.__version__,
         _FAST_MATH,
     )
-    name = f"kernels-{hashlib.sha256(repr(target).encode()).hexdigest()[:16]}"
+    name = f"kernels-{_digest(target)}"
     chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
     installation, home = Path(__file__).parent / "__pycache__", caches.user_folder("XDG_CACHE_HOME", ".cache")
     return caches.first_writable(name, *chosen, installation, home / "fegame")

@@ -68,6 +68,19 @@ def test_each_kind_of_processor_has_its_own_compiled_code(tmp_path):
 
 
 @pytest.mark.long
+def test_a_kernel_follows_a_change_to_one_that_it_calls(tmp_path):
+    kernel = "from fegame.jit import compiled\n{}\n@compiled\ndef {}(x): return {}\n"
+    (package := tmp_path / "package").mkdir()
+    (package / "caller.py").write_text(kernel.format("from package.callee import inner", "outer", "inner(x)"))
+    for factor in (2, 30):
+        (package / "callee.py").write_text(kernel.format("", "inner", f"{factor} * x"))
+        assert (
+            int(run("from package.caller import outer; print(outer(1))", tmp_path, NUMBA_CACHE_DIR=tmp_path).stdout)
+            == factor
+        )
+
+
+@pytest.mark.long
 def test_results_are_written_where_files_cannot_be_locked(tmp_path):
     subprocess.run(
         ["gcc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "shim.so"], input=NO_LOCKS.encode(), check=True
@@ -90,7 +103,9 @@ def test_results_are_written_where_files_cannot_be_locked(tmp_path):
     [
         (("-c", "import fegame\nwhile True: print('line')"), 1),
         pytest.param(("-c", "import fegame; print('left in the buffer')"), 0, marks=pytest.mark.long),
-        pytest.param(("-m", "fegame", "example1", "--cells", 8, "--samples", 6), 1, marks=pytest.mark.long),
+        pytest.param(
+            ("-m", "fegame", "example1", "--cells", 8, "--samples", 6, "--method", "auto"), 1, marks=pytest.mark.long
+        ),
     ],
 )
 def test_a_closed_pipe_ends_a_run_quietly(arguments, status, tmp_path, monkeypatch):

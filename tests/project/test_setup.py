@@ -155,7 +155,7 @@ def test_falls_back_to_the_image_with_the_engine_that_answers(machine, engine):
     assert machine.calls("--build-arg BASE=my-debian")
     (run,) = machine.calls(f"{engine} run")
     assert f"--volume {machine.checkout}:/opt/fegame" in run
-    assert run.endswith("python -m pytest --numprocesses 2 --dist loadfile")
+    assert run.endswith("python -m pytest --numprocesses 2 --dist loadfile -m not long")
 
 
 def test_with_no_route_says_why_and_what_to_install(machine):
