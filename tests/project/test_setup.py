@@ -30,7 +30,7 @@ class Machine:
         self.home, self.checkout = home, home / "a checkout"
         for name in (".ci", "docker"):
             shutil.copytree(ROOT / name, self.checkout / name)
-        for name in ("Makefile", "pyproject.toml"):
+        for name in ("Makefile", "pyproject.toml", "fegame-hdf5.pth"):
             shutil.copy(ROOT / name, self.checkout)
         (home / "bin").mkdir()
         for tool in TOOLS:
@@ -80,6 +80,7 @@ def test_finds_a_python_for_the_wheel_past_an_old_one_and_a_broken_shim(machine,
     machine.make("demo", "ARGS=--quiet")
     assert machine.calls("-m venv") == [f"{python} -m venv .venv"]
     assert machine.installed() == [".[binary]"]
+    assert (machine.checkout / ".venv" / "fegame-hdf5.pth").is_file()
     assert machine.calls("mpirun -n 2 python demos/example1.py --quiet")
 
 

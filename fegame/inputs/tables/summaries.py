@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fegame.errors import InputError
 from fegame.inputs.tables.cells import Row
@@ -21,7 +22,7 @@ from fegame.inputs.tables.names import words
 class Summary(NamedTuple):
     name: str
     labels: str  # A pattern for the words that announce it.
-    statistics: tuple[Callable[[np.ndarray], np.ndarray | int], ...] = ()  # Any such row may also hold sums and means.
+    statistics: tuple[Callable[[np.ndarray], ArrayLike], ...] = ()  # Any such row may also hold sums and means.
 
 
 _TOTAL = Summary(
