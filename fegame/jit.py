@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -23,11 +23,14 @@ _editions: dict[str, str] = {}  # By the name of the module.
 
 def compiled(function: Kernel) -> Kernel:
     """Compiled at the first call, and kept on disk."""
+    compile_lazily = partial(numba.njit, function, fastmath=set(_FAST_MATH), error_model="numpy")
     users_folder = numba.config.CACHE_DIR
     # Numba reads this once for each function, here.
     numba.config.CACHE_DIR = str(_cache_folder() / _edition(sys.modules[function.__module__]))
     try:
-        return numba.njit(cache=True, fastmath=set(_FAST_MATH), error_model="numpy")(function)
+        return compile_lazily(cache=True)
+    except RuntimeError:  # Numba can write nowhere, as when another user has made its folder in a shared cache.
+        return compile_lazily(cache=False)
     finally:
         numba.config.CACHE_DIR = users_folder
 

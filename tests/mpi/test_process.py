@@ -25,11 +25,11 @@ def run(code, folder, **settings):
 
 @pytest.mark.long
 def test_a_read_only_installation_and_home(tmp_path):
-    # Permissions would not stop root, so files stand where the folders would have to be made.
+    # Permissions would not stop root, so files and a dead link stand where the folders would have to be made.
     shutil.copytree(launch.ROOT / "fegame", tmp_path / "fegame", ignore=shutil.ignore_patterns("__pycache__"))
     for package in (tmp_path / "fegame").rglob("__init__.py"):
         package.with_name("__pycache__").touch()
-    (tmp_path / "home").touch()
+    (tmp_path / "home").symlink_to(tmp_path / "nowhere")
     (tmp_path / "scratch").mkdir()
     code = """
         import pathlib, fegame
