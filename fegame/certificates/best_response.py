@@ -1,7 +1,7 @@
 """Asks the default solver for one player's best response in a PDE game. The caller judges the answer."""
 
-import copy
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,9 +20,10 @@ def best_response(game: PDEGame, point: Point, player: int, margin: float) -> np
 
     With the others held where they are, the equilibrium is this player's best response. Collective.
     """
-    alone, x = copy.copy(game._scenarios), vectors.stack(point.strategies)
-    alone.box, alone.margin = np.array([x, x]), margin
-    alone.box[:, alone.blocks[player]] = game._scenarios.box[:, alone.blocks[player]]
+    scenarios, x = game._scenarios, vectors.stack(point.strategies)
+    box, own = np.array([x, x]), scenarios.blocks[player]
+    box[:, own] = scenarios.box[:, own]
+    alone = replace(scenarios, box=box, margin=margin)
     with suppress(InfeasibleError):  # The point itself lies outside this player's bounds.
         for tol in TOLERANCES:
             run = WorkingSetRun(alone, Point(vectors.copy(point.strategies), point.multiplier.copy()), tol=tol)

@@ -47,8 +47,8 @@ def examine(game: PDEGame, point: Point) -> Findings:
 
     # How far each player would move on its own tells the size of a solution that is zero.
     first_move = np.clip(-offset / spread(curvatures, blocks), *box)
-    least_state = NOISE_SHARE * scenarios.survey(first_move).effect_size
-    survey = scenarios.survey(x)
+    least_state = NOISE_SHARE * scenarios.breaches(first_move).effect_size
+    survey = scenarios.breaches(x)
     state_scale = survey.effect_size + OFFSET_SHARE * survey.state_size + least_state
     sums = SampleSums(game, point, state_scale)
 
@@ -88,7 +88,7 @@ def _own_curvatures(scenarios: Scenarios) -> np.ndarray:
     for block in scenarios.blocks:
         alone = np.zeros(probe.size)
         alone[block] = probe[block] / np.linalg.norm(probe[block])
-        curvatures.append(scenarios.cost[block.start] + np.linalg.norm(scenarios.coupling(alone)[block]) or 1.0)
+        curvatures.append(scenarios.cost[block.start] + np.linalg.norm(scenarios.coupling.apply(alone)[block]) or 1.0)
     return np.array(curvatures)
 
 
@@ -111,8 +111,8 @@ def _gains(
         response = x.copy()
         response[block] = np.clip(answer[block], lower, upper)
         gain = objectives[player] - game.objectives(vectors.unstack(response, game.create_strategies()))[player]
-        survey = scenarios.survey(response)
-        breach, room = max(float(survey.peaks.max()), 0.0), RESPONSE_ERROR * (state_scale + survey.effect_size)
+        survey = scenarios.breaches(response)
+        breach, room = max(float(survey.by_sample.max()), 0.0), RESPONSE_ERROR * (state_scale + survey.effect_size)
         noise[player] += sums.multiplier_mass * breach
         most_loss = RESPONSE_ERROR * scales[player] + sums.multiplier_mass * room + noise[player]
         if breach <= margin + room and -gain <= most_loss:

@@ -30,7 +30,7 @@ def modulus(game: PDEGame, curvatures: np.ndarray) -> tuple[float, bool]:
     """
     scenarios, rng = game._scenarios, np.random.default_rng(0)
     unit = spread(curvatures, scenarios.blocks) ** -0.5
-    space = KrylovSpace(lambda direction: unit * scenarios.coupling(unit * direction), unit.size)
+    space = KrylovSpace(lambda direction: unit * scenarios.coupling.apply(unit * direction), unit.size)
     owners = spread(np.arange(len(curvatures)), scenarios.blocks)
 
     def projected() -> tuple[np.ndarray, np.ndarray]:

@@ -63,7 +63,7 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
 
     with runtime.one_blas_thread():
         stream(game._ensemble, samples, x, visit)
-        threshold = VIOLATION_THRESHOLD * game._scenarios.survey(x).state_size
+        threshold = VIOLATION_THRESHOLD * game._scenarios.breaches(x).state_size
     weightless = sorted(table_of(samples).weightless)
     everyones = np.delete(np.concatenate(game.comm.allgather(table)), weightless, axis=0)
     peaks, costs, weights, count = (

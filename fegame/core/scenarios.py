@@ -1,16 +1,19 @@
 """The finer protocol of a game whose shared constraint bounds a state, node by node, in each of many samples.
 
 Second-order methods need more than `Game` offers: single rows of the constraint, and single samples. Strategies are
-stacked NumPy arrays here. The pseudo-gradient is affine,
+stacked NumPy arrays here. The equilibrium x and its multipliers λ solve
 
-    P(x) = cost ∘ (mass x) + K x + gradient_offset,
+    0 ∈ P(x) + ∂φ(x) + Rᵀλ,      0 ≤ λ ⟂ limits − R x ≥ 0,      P(x) = cost ∘ (mass x) + K x + gradient_offset,
 
-with a compact K that takes a sweep over the samples to apply. One inequality of the shared constraint is named by the
-integer `(2 sample + side) nodes + node`, where side 0 is the lower bound and side 1 the upper.
+where φ holds a box and a weighted L¹ norm. The coupling K is compact, and takes a sweep over the samples to apply. Each
+row of R is an inequality: one side of the bounds, at one node, in one sample.
+
+`Scenarios` holds the data, and three small protocols do the work. Their methods are collective, and give every rank
+the same value unless they say otherwise. A variant of a game is made with `dataclasses.replace`.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -18,116 +21,186 @@ import numpy as np
 import scipy.sparse
 from petsc4py.PETSc import Vec
 
-from fegame.core.game import Game
-
-Panel = dict[int, float]
+Subsample = dict[int, float]
 """A few samples with weights, standing in for all."""
 
 
+class Coupling(ABC):
+    """K = Σ_m p_m K_m."""
+
+    @abstractmethod
+    def apply(self, x: np.ndarray, subsample: Subsample | None = None) -> np.ndarray:
+        """K x, from all samples or from these."""
+
+    @abstractmethod
+    def influence(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's weight p_m, and a rough size of its K_m."""
+
+    @abstractmethod
+    def sensitivity(self, subsample: Subsample, player: int, directions: np.ndarray) -> np.ndarray:
+        """Apply to each row a symmetric operator whose dominant range holds the player's controls that anyone sees."""
+
+    @abstractmethod
+    def projected(self, subsample: Subsample, bases: list[np.ndarray]) -> np.ndarray:
+        """The subsample's K between the rows of the players' bases."""
+
+
 @dataclass
-class Survey:
+class Breaches:
     """How the states of some samples lie against their bounds. A negative breach is a margin."""
 
-    worst: np.ndarray  # 2 × nodes: the largest breach of each side at each node
-    culprit: np.ndarray  # 2 × nodes: the sample that has it
-    peaks: np.ndarray  # each sample's largest breach
-    breach_norm: float  # the L² norm of all breaches
+    by_node: np.ndarray  # 2 × nodes: the largest breach of each side at each node
+    worst_sample: np.ndarray  # 2 × nodes: the sample that has it
+    by_sample: np.ndarray  # each sample's largest breach
+    norm: float  # the L² norm of all breaches
     state_size: float  # the root mean square of the states
     effect_size: float  # and of what the controls add to them
 
+    @property
+    def largest(self) -> float:
+        return float(self.by_node.max())
+
+
+class Inequalities(ABC):
+    """R x ≤ limits, in the units of the state. Inequalities are given by their indices."""
+
+    @abstractmethod
+    def breaches(self, x: np.ndarray, samples: np.ndarray | None = None) -> Breaches:
+        """Of the given samples, or of all."""
+
+    @abstractmethod
+    def limits(self, indices: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def own_rows(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the inequalities belong to this rank's samples, and their rows of R."""
+
+    @abstractmethod
+    def apply(self, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """R x, without forming R."""
+
+    @abstractmethod
+    def apply_transpose(self, indices: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Rᵀ multipliers, without forming R."""
+
+    @abstractmethod
+    def metric(self, indices: np.ndarray) -> np.ndarray:
+        """The factors that take these rows from the units of the state to those of `Game`'s shared space."""
+
+    @abstractmethod
+    def describe(self, index: int) -> str:
+        """Names the bound, the sample and the place, for a message."""
+
+    @abstractmethod
+    def write_multiplier(self, indices: np.ndarray, multipliers: np.ndarray, out: Vec) -> None:
+        """out ← the vector y of `Game`'s shared space with Aᵀy = Rᵀ multipliers"""
+
+    @abstractmethod
+    def read_multiplier(self, shared: Vec, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of that, for at most so many of the largest multipliers."""
+
 
 @dataclass
-class SparseRows:
-    """The map from strategies to a family's states is `operator`⁻¹ `control`, times each sample's scale."""
+class SparseForm:
+    """K and R through the PDEs themselves. A group's samples have states that are multiples of one response.
 
-    operator: scipy.sparse.csr_array
-    control: scipy.sparse.csr_array
+    Group g responds with y_g = operators[g]⁻¹ controls[g] x. A player who observes through the mass matrix M has the
+    rows Σ_g weights[g] controls[g]ᵀ operators[g]⁻ᵀ M y_g of K x.
+    """
+
+    operators: list[scipy.sparse.csr_array]
+    controls: list[scipy.sparse.csr_array]
+    weights: np.ndarray
+    observers: list[tuple[scipy.sparse.csr_array, np.ndarray]]  # each M, and a mask of its players' entries of x
+    groups: np.ndarray  # each sample's group
+    scales: np.ndarray  # and its multiple of the group's response
+    tightest: np.ndarray  # the inequalities that imply all others: at most one for each group, side and node
 
 
-class Scenarios(ABC):
-    """All methods are collective. Those that return large arrays give them to rank 0 alone."""
+class Equations(ABC):
+    """What a direct solver needs to know."""
 
+    groups: int
+    """How many groups there are. Beyond a handful, this is only an upper bound."""
+    observers: int
+    fill: float
+    """The entries for each node in the triangular factor of one operator."""
+
+    @abstractmethod
+    def sparse_form(self) -> SparseForm: ...
+
+    @abstractmethod
+    def free_memory(self) -> float:
+        """The bytes that every rank may still take."""
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """An inequality's index is (2 sample + side) nodes + node, where side 0 is the lower bound and side 1 the upper."""
+
+    samples: int
+    nodes: int
+
+    def index(self, samples: np.ndarray, sides: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index((samples, sides, nodes), (self.samples, 2, self.nodes))
+
+    def locate(self, indices: np.ndarray | int) -> tuple[np.ndarray, ...]:
+        """The samples, sides and nodes."""
+        return np.unravel_index(indices, (self.samples, 2, self.nodes))
+
+    def site(self, indices: np.ndarray) -> np.ndarray:
+        """The side and the node as one number, whatever the sample."""
+        return indices % (2 * self.nodes)
+
+    def opposite(self, indices: np.ndarray) -> np.ndarray:
+        samples, sides, nodes = self.locate(indices)
+        return self.index(samples, 1 - sides, nodes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenarios:
     comm: MPI.Comm
-    count: int
-    neighbours: scipy.sparse.csr_array  # which nodes share a cell
-    fill: float  # the entries for each node in a sample's triangular factor
     blocks: list[slice]  # each player's entries of x
     mass: scipy.sparse.csr_array  # close to the identity
     cost: np.ndarray
     gradient_offset: np.ndarray
     box: np.ndarray  # the lower and upper bounds of x
     sparsity: np.ndarray  # the weights of |x|
-    margin = 0.0  # widens the state bounds
-    coupled = True  # False asks a method to leave K out
+    numbering: Numbering
+    neighbours: scipy.sparse.csr_array  # which nodes share a cell
+    coupling: Coupling
+    inequalities: Inequalities
+    equations: Equations
+    coupled: bool = True  # False stands for K = 0
+    margin: float = 0.0  # widens the state bounds
 
-    @abstractmethod
-    def coupling(self, x: np.ndarray) -> np.ndarray:
-        """K x"""
+    @property
+    def count(self) -> int:
+        return self.numbering.samples
 
-    @abstractmethod
-    def survey(self, x: np.ndarray, samples: np.ndarray | None = None) -> Survey:
-        """Of the given samples, or of all."""
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The linear part of P."""
+        own = self.cost * (self.mass @ x)
+        return own + self.coupling.apply(x) if self.coupled else own
 
-    @abstractmethod
-    def rows(self, inequalities: np.ndarray) -> np.ndarray:
-        """R, on rank 0, where the inequalities read R x ≤ limits in the units of the state."""
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """P(x)"""
+        return self.jacobian(x) + self.gradient_offset
 
-    @abstractmethod
-    def limits(self, inequalities: np.ndarray) -> np.ndarray: ...
+    def breaches(self, x: np.ndarray, samples: np.ndarray | None = None) -> Breaches:
+        found = self.inequalities.breaches(x, samples)
+        return replace(found, by_node=found.by_node - self.margin, by_sample=found.by_sample - self.margin)
 
-    @abstractmethod
-    def apply_rows(self, inequalities: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """R x, without forming R."""
+    def limits(self, indices: np.ndarray) -> np.ndarray:
+        return self.inequalities.limits(indices) + self.margin
 
-    @abstractmethod
-    def pull_rows(self, inequalities: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        """Rᵀ forces, without forming R."""
-
-    @abstractmethod
-    def families(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each sample, the first of those whose rows are multiples of its own, and its scale."""
-
-    @abstractmethod
-    def sparse_rows(self, family: int) -> SparseRows: ...
-
-    @abstractmethod
-    def metric(self, inequalities: np.ndarray) -> np.ndarray:
-        """The factors that take these rows from the units of the state to those of the shared space."""
-
-    @abstractmethod
-    def influence(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's weight, and a rough size of its unweighted part of K."""
-
-    @abstractmethod
-    def sensitivity(self, panel: Panel, player: int, directions: np.ndarray) -> np.ndarray:
-        """Apply to each row a symmetric operator whose dominant range holds the player's controls that anyone sees."""
-
-    @abstractmethod
-    def projected_coupling(self, panel: Panel, bases: list[np.ndarray]) -> np.ndarray:
-        """The panel's K between the rows of the players' bases."""
-
-    @abstractmethod
-    def describe(self, inequality: int) -> str:
-        """Names the bound, the sample and the place, for a message. Not collective."""
-
-    @abstractmethod
-    def write_multiplier(self, inequalities: np.ndarray, forces: np.ndarray, out: Vec) -> None:
-        """out ← the λ with Aᵀλ = Rᵀ forces"""
-
-    @abstractmethod
-    def read_multiplier(self, multiplier: Vec, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The inequalities and forces of at most so many of the largest entries of λ."""
-
-    def name(self, samples: np.ndarray, sides: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index((samples, sides, nodes), (self.count, 2, self.neighbours.shape[0]))
-
-    def locate(self, inequalities: np.ndarray | int) -> tuple[np.ndarray, ...]:
-        """The samples, sides and nodes."""
-        return np.unravel_index(inequalities, (self.count, 2, self.neighbours.shape[0]))
-
-
-class ScenarioGame(Game):
-    _scenarios: Scenarios
+    def rows_on_root(self, indices: np.ndarray) -> np.ndarray:
+        """R on rank 0, and no rows elsewhere."""
+        parts = self.comm.gather(self.inequalities.own_rows(indices)) or []
+        rows = np.empty((indices.size if parts else 0, self.cost.size))
+        for positions, part in parts:
+            rows[positions] = part
+        return rows
 
 
 def prox(x: np.ndarray, box: np.ndarray, threshold: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from petsc4py.PETSc import Vec
 from fegame.core import checks, vectors
 from fegame.core.internals import BuiltInGame, Internals
 from fegame.core.pulse import pulse_together, showing
-from fegame.core.scenarios import ScenarioGame, prox
+from fegame.core.scenarios import Scenarios, prox
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import parallel, runtime
@@ -26,11 +26,11 @@ from fegame.pde.solvers import memory
 from fegame.pde.solvers.linear_solver import checked_options
 from fegame.pde.sweeps import kernels
 from fegame.pde.sweeps.ensemble import Ensemble
-from fegame.pde.sweeps.scenarios import PDEScenarios
+from fegame.pde.sweeps.scenarios import scenarios_of
 from fegame.pde.sweeps.slack import FusedSlack
 
 
-class PDEGame(ScenarioGame, BuiltInGame):
+class PDEGame(BuiltInGame):
     """Players steer the state of one random linear PDE, which has to keep its bounds in every sample.
 
     Building the game is collective. It assembles and factorises every sample, and later changes to the Constants and
@@ -91,7 +91,7 @@ class PDEGame(ScenarioGame, BuiltInGame):
             self._identity = identity.Fingerprint(self._model, samples, comm)
             with self._model.reporting_to(self._identity.note):
                 self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)
-        self._scenarios: PDEScenarios = PDEScenarios(self._ensemble)
+        self._scenarios: Scenarios = scenarios_of(self._ensemble)
         self._setup_solves = comm.allreduce(self._ensemble.operators.solves)
         if (crossed := np.flatnonzero(self._scenarios.box[0] > self._scenarios.box[1])).size:
             place = self._model.place(self._model.controls.nodes[crossed[0]])
@@ -107,9 +107,7 @@ class PDEGame(ScenarioGame, BuiltInGame):
         return Vec().createMPI((self._ensemble.states.offsets.size, None), comm=self.comm)
 
     def pseudo_gradient(self, x: Profile, out: Profile) -> None:
-        stacked, scenarios = vectors.stack(x), self._scenarios
-        own = scenarios.cost * (scenarios.mass @ stacked)
-        vectors.unstack(own + scenarios.coupling(stacked) + scenarios.gradient_offset, out)
+        vectors.unstack(self._scenarios.gradient(vectors.stack(x)), out)
 
     def apply(self, x: Profile, out: Vec) -> None:
         kernels.expand(self._ensemble.states, self._ensemble.respond(vectors.stack(x)), self._by_sample(out.array_w))

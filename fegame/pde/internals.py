@@ -12,13 +12,13 @@ from fegame.core import vectors
 from fegame.core.game import VIOLATION_THRESHOLD, Game
 from fegame.core.inspector import Inspector, SolveCounts, Violation
 from fegame.core.internals import internals
+from fegame.core.scenarios import Scenarios
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import parallel
 from fegame.pde.equations.identity import Fingerprint
 from fegame.pde.equations.model import Model
 from fegame.pde.sweeps.ensemble import Ensemble
-from fegame.pde.sweeps.scenarios import PDEScenarios
 
 MOST_INHERITED = 10**6
 """A warm start takes at most so many entries of a multiplier, since every rank holds them all."""
@@ -29,7 +29,7 @@ class Discretisation(NamedTuple):
 
     model: Model
     ensemble: Ensemble
-    scenarios: PDEScenarios
+    scenarios: Scenarios
 
 
 class FunctionExchange:
@@ -70,9 +70,9 @@ class FunctionExchange:
         """Sample m inherits the multiplier of the earlier game's sample m, whatever its weight was."""
         earlier = internals(source).scenarios
         if earlier is not None and earlier.neighbours.shape == self._scenarios.neighbours.shape:
-            inequalities, values = earlier.read_multiplier(multiplier, most=MOST_INHERITED)
-            known = earlier.locate(inequalities)[0] < self._scenarios.count
-            self._scenarios.write_multiplier(inequalities[known], values[known], out)
+            inequalities, values = earlier.inequalities.read_multiplier(multiplier, most=MOST_INHERITED)
+            known = earlier.numbering.locate(inequalities)[0] < self._scenarios.count
+            self._scenarios.inequalities.write_multiplier(inequalities[known], values[known], out)
 
     def _function(self, name: str, sample: int, values_of_own_sample: Callable[[int], np.ndarray]) -> fem.Function:
         function = fem.Function(self._model.space, name=name)
@@ -94,10 +94,10 @@ class PDEInspector(Inspector):
         self._parts, self._identity, self._setup_solves = parts, identity, setup_solves
 
     def violation(self, x: Profile) -> Violation:
-        survey = self._parts.scenarios.survey(vectors.stack(x))
-        breaching = survey.peaks > VIOLATION_THRESHOLD * survey.state_size
+        survey = self._parts.scenarios.breaches(vectors.stack(x))
+        breaching = survey.by_sample > VIOLATION_THRESHOLD * survey.state_size
         probability = float(self._parts.ensemble.samples.weights[breaching].sum())
-        return Violation(max(float(survey.peaks.max()), 0.0), probability)
+        return Violation(max(float(survey.by_sample.max()), 0.0), probability)
 
     def fingerprint(self) -> np.ndarray:
         return self._identity.table()

@@ -8,7 +8,7 @@ import numpy as np
 
 from fegame.core import vectors
 from fegame.core.game import VIOLATION_THRESHOLD
-from fegame.core.scenarios import Survey
+from fegame.core.scenarios import Breaches
 from fegame.core.vectors import Profile
 from fegame.mpi import parallel
 from fegame.pde.game import PDEGame, discretisation
@@ -28,14 +28,14 @@ class Statistics:
     violation_frequency: np.ndarray
     binding_frequency: np.ndarray  # breaches included
     binding_gap: float  # how close to a bound counts as binding
-    survey: Survey
+    survey: Breaches
 
 
 def state_statistics(game: PDEGame, x: Profile) -> Statistics:
     """Collective."""
     model, ensemble, scenarios = discretisation(game)
     comm, size = game.comm, model.size
-    survey, responses = scenarios.survey(vectors.stack(x)), ensemble.respond(vectors.stack(x))
+    survey, responses = scenarios.breaches(vectors.stack(x)), ensemble.respond(vectors.stack(x))
     binding_gap = BINDING_THRESHOLD * survey.state_size
     mean, variance, violated, binding = np.zeros((4, size))
     lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)

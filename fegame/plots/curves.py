@@ -95,7 +95,7 @@ def _draw_bounds(axes: Axes, positions: np.ndarray, bounds: np.ndarray, style: s
 def _worst_samples(free: np.ndarray, statistics: Statistics) -> list[int]:
     """For each side, the sample that comes closest to the bound, and a few more of those that reach it."""
     survey, samples = statistics.survey, []
-    for breaches, nearest in zip(survey.worst, survey.culprit, strict=True):
+    for breaches, nearest in zip(survey.by_node, survey.worst_sample, strict=True):
         bounded = np.flatnonzero(np.isfinite(breaches))
         # Where Dirichlet data lie on the bound, all samples tie.
         nodes = bounded[np.lexsort((-breaches[bounded], ~free[bounded]))]

@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 import ufl
 from dense_game import DenseGame, build, distance, flat, model, random_options
+from dolfinx import fem
 from scipy.spatial import KDTree
 
 import fegame
 from fegame.core.kkt import kkt_residual
-from fegame.methods.working_set import low_rank, rounds, rows
+from fegame.methods.working_set import choice, outer_iteration
+from fegame.methods.working_set.dense import jacobian_model, modes
+from fegame.methods.working_set.dense.dual_newton import DualNewton
+from fegame.methods.working_set.sparse.solver import SparseSolver
 
 FREE = (None, None)
 HARD_GAMES = {
@@ -55,15 +59,38 @@ def test_reference_equilibria(path):
         assert np.linalg.norm(control.x.array[nodes] - expected["u"]) <= 1e-5 * np.linalg.norm(expected["u"])
 
 
+@pytest.fixture(params=["dense", "sparse"])
+def inner_solver(request, monkeypatch):
+    """Rules the other one out, and checks that this one ran."""
+    other = {"dense": "sparse_work", "sparse": "dense_work"}[request.param]
+    monkeypatch.setattr(choice, other, lambda *_, **__: np.inf)
+    calls, original = [], SparseSolver.solve
+    monkeypatch.setattr(SparseSolver, "solve", lambda *arguments: calls.append(1) or original(*arguments))
+    yield request.param
+    assert request.param == "sparse" or not calls
+
+
+def suited(options, inner_solver):
+    """The sparse solver is for a few samples."""
+    return model(**options | ({"count": min(options.get("count", 3), 3)} if inner_solver == "sparse" else {}))
+
+
 @pytest.mark.parametrize("seed", range(30))
-def test_random_games(seed):
-    spec = model(**random_options(seed))
+def test_random_games(seed, inner_solver):
+    spec = suited(random_options(seed), inner_solver)
     DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
 
 
 @pytest.mark.parametrize("name", HARD_GAMES)
-def test_hard_games(name):
-    spec = model(**HARD_GAMES[name])
+def test_hard_games(name, inner_solver):
+    spec = suited(HARD_GAMES[name], inner_solver)
+    DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_interior_point_method_can_stand_in_for_the_dual_newton_method(seed, monkeypatch):
+    monkeypatch.setattr(DualNewton, "step", lambda *_: None)
+    spec = model(seed=seed, count=12, wind=4 * seed, own=seed % 2 == 1, sparsity=1e-3 * (seed > 1))
     DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
 
 
@@ -79,35 +106,20 @@ def test_a_solution_that_is_zero_has_no_relative_error_and_still_converges():
     assert flat(fegame.solve(build(spec), initial=[3.0, 1.0])).max() < 1e-7
 
 
-@pytest.fixture
-def sparse_families(monkeypatch):
-    """Leaves so little room for dense rows that small games use the sparse side, and records who goes there."""
-    families, original = set(), rows.Rows._make_room
-
-    def recording(self, new):
-        original(self, new)
-        families.update(self.sparse)
-
-    monkeypatch.setattr(rows, "DENSE_ENTRIES", 10_000)
-    monkeypatch.setattr(rows.Rows, "_make_room", recording)
-    return families
-
-
 @pytest.mark.parametrize(
     "options",
     [{"count": 1}, {"count": 1, "cost": 1e-7, "bounds": FREE}, {"count": 4, "spread": 0.1, "wind": 3, "own": True}],
     ids=str,
 )
-def test_a_large_share_of_the_domain_binds(sparse_families, options):
+def test_a_large_share_of_the_domain_binds(inner_solver, options):
     spec = model(**{"cells": 16, "cost": 1e-5, "targets": (0.3,), "state_bounds": (None, 0.05)} | options)
     result = fegame.solve(build(spec))
     DenseGame(spec).assert_equilibrium(result)
-    assert sparse_families
     assert np.mean(sum(result.multiplier(m).x.array for m in range(options["count"])) > 0) > 1 / 3
 
 
 @pytest.mark.parametrize("gap", [0, 1e-10])
-def test_state_bounds_that_touch_on_half_the_domain(gap):
+def test_state_bounds_that_touch_on_half_the_domain(gap, inner_solver):
     spec = model(cells=12, count=1, bounds=FREE)
     spec["values"][list(spec["values"])[2]][:] = 0
     x = ufl.SpatialCoordinate(spec["operator"].ufl_domain())
@@ -117,23 +129,71 @@ def test_state_bounds_that_touch_on_half_the_domain(gap):
 
 
 def test_a_useless_model_is_caught_by_the_safeguard(monkeypatch):
-    monkeypatch.setattr(low_rank, "MAX_RANK", 0)
-    monkeypatch.setattr(low_rank.Secants, "learn", lambda *_: None)
+    monkeypatch.setattr(choice, "sparse_work", lambda *_, **__: np.inf)
+    monkeypatch.setattr(jacobian_model, "stratified", lambda *_: {})
+    monkeypatch.setattr(jacobian_model.JacobianModel, "learn", lambda *_: None)
     spec = model(cost=1e-5, bounds=FREE, state_bounds=FREE)
     DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
 
-    monkeypatch.setattr(rounds.Rounds, "_safeguard", lambda _: None)
+    monkeypatch.setattr(outer_iteration.OuterIteration, "_safeguard", lambda _: None)
     assert not fegame.solve(build(spec), max_iterations=15, raise_on_failure=False).converged
 
 
-def test_falls_back_to_sgs_beyond_its_limits(monkeypatch):
+def test_the_preconditioner_may_leave_out_strong_modes(monkeypatch):
+    monkeypatch.setattr(modes, "MAX_RANK", 16)
+    spec = model(count=12, cost=1e-7, bounds=FREE)
+    DenseGame(spec).assert_equilibrium(fegame.solve(build(spec)))
+
+
+def test_falls_back_to_sgs_only_if_the_rows_fit_into_no_memory(monkeypatch):
     spec = model(dim=1, cells=8, count=2, cost=1e-1)
     exact = fegame.solve(build(spec))
-    monkeypatch.setattr(rows, "DENSE_ENTRIES", 0)
-    monkeypatch.setattr(rows, "SPARSE_ENTRIES", 0)
+    monkeypatch.setattr(choice, "dense_bytes", lambda *_: np.inf)
+    result = fegame.solve(build(spec))
+    assert (result.method, distance(result, exact) < 1e-6) == ("working set", True)
+
+    monkeypatch.setattr(choice, "sparse_work", lambda *_, **__: np.inf)
     result = fegame.solve(build(spec))
     assert "sGS-APALM" in result.method
     assert distance(result, exact) < 1e-5
+
+
+def test_tied_samples():
+    """Under the control x₀ all samples have the same state, which touches the cap on a whole disc."""
+    spec = model(cells=10, count=12, bounds=FREE, cost=1e-2)
+    kappa, load, edge, _ = spec["values"]
+    V, x = kappa.function_space, ufl.SpatialCoordinate(kappa.function_space.mesh)
+    state, v = fem.Function(V), ufl.TestFunction(V)
+    state.interpolate(lambda p: 16 * p[0] * (1 - p[0]) * p[1] * (1 - p[1]))
+    disc = 0.16 - (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2
+    spec["values"][load][:] = spec["values"][edge][:] = 0
+    spec["source"] = (kappa * ufl.inner(ufl.grad(state), ufl.grad(v)) + (load - x[0]) * v) * ufl.dx
+    spec["players"] = [fegame.Player(state + 10 * ufl.max_value(disc, 0), 1e-4)]
+    spec["state_bounds"] = None, state + ufl.min_value(disc, 0) ** 2
+    result = fegame.solve(build(spec))
+    DenseGame(spec).assert_equilibrium(result)
+    states = np.array([result.state(m).x.array for m in range(12)])
+    assert (np.abs(states - state.x.array).max(axis=0)[state.x.array > 0.8] < 1e-2).all()
+
+
+@pytest.mark.parametrize("count", [1, 12])
+@pytest.mark.parametrize("bounds", [FREE, (-30, 100)], ids=str)
+@pytest.mark.parametrize("observed", [None, lambda x: x[0] < 0.5], ids=["all", "half"])
+def test_without_a_cost_the_control_is_the_smallest_minimiser(count, bounds, observed):
+    spec = model(cells=8, count=count, state_bounds=FREE, identical=observed is not None)
+    list(spec["values"].values())[2][:] = 0
+    x = ufl.SpatialCoordinate(spec["operator"].ufl_domain())
+    spec["players"] = [fegame.Player(ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) / 10, 0, bounds, observed=observed)]
+    dense = DenseGame(spec)
+    # Least squares in coordinates in which both L² norms are Euclidean.
+    root, (squares, axes) = np.linalg.cholesky(dense.masses[0]).T, np.linalg.eigh(dense.observed[0])
+    roots, axes = np.sqrt(squares[squares > 1e-14])[:, None], axes.T[squares > 1e-14]
+    matrix = np.vstack(roots * axes @ dense.maps @ np.linalg.inv(root))
+    misfits = dense.loads[:, 0] @ (axes / roots).T - dense.offsets @ (roots * axes).T
+    smallest = np.linalg.lstsq(matrix, misfits.ravel(), rcond=1e-10)[0]
+    for initial in (None, [5.0]):
+        found = root @ dense.controls(fegame.solve(build(spec), initial=initial))
+        assert np.linalg.norm(found - smallest) < 1e-3 * np.linalg.norm(smallest)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

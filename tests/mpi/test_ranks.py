@@ -1,6 +1,7 @@
 """Results do not depend on the number of ranks. Run as a script, this file prints them."""
 
 import json
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import pytest
 from dense_game import build, flat, model
 
 import fegame
-from fegame.methods.working_set import low_rank, rows
+from fegame.methods.working_set import choice
 
 
 def outcomes():
@@ -40,8 +41,15 @@ def outcomes():
     with pytest.raises(fegame.InfeasibleError) as caught:
         fegame.solve(build(model(dim=1, count=2, bounds=(0, 1), state_bounds=(None, 0.03))))
     found["infeasible"] = str(caught.value)
-    rows.DENSE_ENTRIES = low_rank.MAX_RANK = 0
-    record("sparse rows", fegame.solve(two))
+    with patch.object(choice, "sparse_work", lambda *_, **__: np.inf):
+        record("dense rows", fegame.solve(two))
+    with patch.object(choice, "dense_work", lambda *_: np.inf):
+        record("sparse system", fegame.solve(two))
+        spec = model(cells=6, count=5, own=True)
+        kappa = next(iter(spec["values"]))
+        spec["values"][kappa] = np.outer([1, 2, 0.5, 3, 0.8], spec["values"][kappa][0])
+        record("multiples of one operator", fegame.solve(multiples := build(spec)))
+        assert multiples._scenarios.equations.groups == 1
     return found
 
 

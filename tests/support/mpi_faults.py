@@ -13,7 +13,7 @@ import numpy as np
 from diffusion import Diffusion
 
 import fegame
-from fegame.methods.working_set.rounds import Rounds
+from fegame.methods.working_set.outer_iteration import OuterIteration
 from fegame.pde.solvers import memory
 
 WORLD = MPI.COMM_WORLD
@@ -73,7 +73,7 @@ def ksp_fails_later(method):
 
 
 def leader_fails():
-    with patch.object(Rounds, "advance", raising(MemoryError("on the leader"), WORLD.rank == 0)):
+    with patch.object(OuterIteration, "advance", raising(MemoryError("on the leader"), WORLD.rank == 0)):
         solving()
 
 

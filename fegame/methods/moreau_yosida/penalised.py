@@ -111,8 +111,11 @@ class PenalisedProblem:
     def _preconditioner(self, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The inverse of diagonal + γ RᵀR for the breached rows R, which is all that gets stiff as γ grows."""
         scenarios, root = self.scenarios, np.sqrt(diagonal)
-        inequalities, _ = scenarios.read_multiplier(self._breach, MOST_ROWS)
-        rows, weights = scenarios.rows(inequalities), np.sqrt(self.penalty) * scenarios.metric(inequalities)
+        inequalities, _ = scenarios.inequalities.read_multiplier(self._breach, MOST_ROWS)
+        rows, weights = (
+            scenarios.rows_on_root(inequalities),
+            np.sqrt(self.penalty) * scenarios.inequalities.metric(inequalities),
+        )
 
         def factorise() -> np.ndarray:
             # Neighbouring rows are nearly dependent, so QR rather than a Cholesky factor of R Rᵀ.
@@ -156,7 +159,7 @@ class PenalisedProblem:
         out.aypx(-1, image)
 
     def _curvature(self, x: np.ndarray) -> np.ndarray:
-        return self.scenarios.cost * (self.scenarios.mass @ x) + self.scenarios.coupling(x)
+        return self.scenarios.jacobian(x)
 
     def _apply(self, x: np.ndarray, out: Vec) -> None:
         self.game.apply(vectors.unstack(x, self._profile), out)

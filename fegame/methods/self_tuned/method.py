@@ -21,9 +21,9 @@ from petsc4py.PETSc import Vec
 from fegame.core import vectors
 from fegame.core.game import Game, Point, origin
 from fegame.core.progress import Progress
+from fegame.methods.anderson import Anderson
 from fegame.methods.method import Method, Run, Stalled, StoredAs, start_run
 from fegame.methods.self_tuned import tuning
-from fegame.methods.self_tuned.anderson import Anderson
 from fegame.methods.self_tuned.relative_error import Assessor
 from fegame.methods.self_tuned.rescaled import Rescaled
 from fegame.methods.sgs_apalm import SGSAPALM, Iterate, SGSRun

@@ -1,30 +1,52 @@
-"""Settles whether the working set can be satisfied at all, after the interior-point method has failed on it."""
+"""Farkas's proof that no admissible control satisfies the working set: multipliers λ ≥ 0 with
 
-import copy
+min over the box of (Rᵀλ)ᵀx  >  λᵀ limits.
+"""
 
 import numpy as np
 
-from fegame.methods.working_set.conflict import refuse_if_conflicting
-from fegame.methods.working_set.interior_point import InteriorPoint
-from fegame.methods.working_set.low_rank import Basis, LowRank
-from fegame.methods.working_set.newton_system import NewtonSystem
-from fegame.methods.working_set.problem import Problem
+from fegame.errors import InfeasibleError
 from fegame.methods.working_set.rows import Rows
 
+ROUNDING = 1e-10
+"""The proof must hold by this share of the states' size."""
+NOTABLE = 0.01
+"""Rows with this share of the largest multiplier count as part of the conflict."""
+TRIED_ALONE = 20
+"""So many of the strongest rows are tried for a conflict of their own, which makes the clearest message."""
 
-def require_satisfiable(problem: Problem, rows: Rows) -> None:
-    """Minimise ½‖ξ‖² + ‖breach‖² / (2 softness) for ever harder rows.
 
-    Each of these has a solution. If the rows conflict, its forces become the proof that `InteriorPoint` looks for.
+def refuse_if_conflicting(rows: Rows, multipliers: np.ndarray, combined: np.ndarray, excess_size: float) -> None:
+    """Raise if the rows, summed with the multipliers into the row `combined`, are breached by every control in the box.
+
+    Rounding keeps `combined` from vanishing where controls are unbounded. They count as unable to help once they would
+    have to be `excess_size` times as large as anything that the targets or a single row ask for.
     """
-    problem, rows = copy.copy(problem), copy.copy(rows)
-    problem.sparsity, problem.force_sizes = np.zeros_like(problem.sparsity), np.zeros_like(problem.force_sizes)
-    no_modes = Basis([np.empty((0, block.stop - block.start)) for block in problem.blocks])
-    identity = LowRank(no_modes, np.empty((0, 0)), rows.unit)
-    x, rows.forces = np.clip(0, *problem.box), np.zeros(len(rows))
-    for rows.softness in 10.0 ** np.arange(-1, -14, -2):
-        solution = InteriorPoint(problem, rows, NewtonSystem(lambda dx: dx, identity, rows), x, x).solve(1e-3)
-        if problem.breach(rows.softness * np.abs(solution.forces * rows.lengths).max(initial=0)) < 1e-6:
-            return
-        x, rows.forces = solution.x, 100 * solution.forces
-    refuse_if_conflicting(problem, rows, rows.forces, rows.pull(rows.forces), excess_size=1e3)
+    game, scenarios = rows.game, rows.scenarios
+    radius = excess_size * max(game.natural_length, -rows.limits.min(initial=0))
+    if not _is_proof(rows, multipliers, combined, radius):
+        return
+    sizes = np.abs(multipliers)
+    order = np.argsort(-sizes)[: np.count_nonzero(sizes > NOTABLE * sizes.max())]
+    for row in order[:TRIED_ALONE]:
+        alone = multipliers * (np.arange(len(rows)) == row)
+        if _is_proof(rows, alone, rows.apply_transpose(alone), radius):
+            order = np.concatenate([[row], order[order != row]])
+            break
+    # Name that row or else the strongest, and the strongest of another sample or side, if they work against each other.
+    samples, sides, _ = scenarios.numbering.locate(rows.indices[order])
+    named = [order[0], *order[(samples != samples[0]) | (sides != sides[0])][:1]]
+    places = " together with ".join(scenarios.inequalities.describe(index) for index in rows.indices[named])
+    others = f", and {len(order) - len(named)} more like it" if len(order) > len(named) else ""
+    bounded = (np.abs(np.where(combined > 0, *game.box)) < radius).all()
+    limit = "within their bounds" if bounded else f"up to {excess_size:,.0f} times their natural size"
+    raise InfeasibleError(f"the game is infeasible: no controls {limit} satisfy {places}{others}")
+
+
+def _is_proof(rows: Rows, multipliers: np.ndarray, combined: np.ndarray, radius: float) -> bool:
+    """For the controls in the box whose unbounded entries lie within the radius."""
+    best_corner = np.where(combined > 0, *rows.game.box)
+    bounded = np.abs(best_corner) < radius
+    least = combined[bounded] @ best_corner[bounded] - radius * np.linalg.norm(combined[~bounded])
+    rounding = ROUNDING * rows.game.state_size * np.abs(multipliers / rows.lengths).sum()
+    return bool(least - multipliers @ rows.limits > rounding)

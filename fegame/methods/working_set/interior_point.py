@@ -1,27 +1,43 @@
-"""Mehrotra's predictor-corrector method for the affine game on the working set. It needs no symmetry."""
+"""Mehrotra's predictor-corrector method for the affine game on the working set. It needs no symmetry.
 
-from dataclasses import dataclass
+The players' own inequalities U x ≤ limits and the rows R x ≤ limits each get a positive slack s and multiplier z.
+Newton steps follow the solutions of
+
+    P(x) + Uᵀz + Rᵀz = 0,      [U; R] x + s = limits + softness z,      s ∘ z = μ weights
+
+as μ falls to zero. The weights are the products s ∘ z at the start, so that a warm start lies on its own path. A row
+whose two bounds touch is an equation: its slack is zero and its multiplier has either sign.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fegame.methods.working_set.conflict import refuse_if_conflicting
-from fegame.methods.working_set.newton_system import NewtonSystem
-from fegame.methods.working_set.own_terms import OwnTerms
-from fegame.methods.working_set.problem import Problem
+from fegame.core.pulse import pulse
+from fegame.methods.working_set.infeasibility import refuse_if_conflicting
+from fegame.methods.working_set.inner_solver import NewtonSystem, Solution, judge
+from fegame.methods.working_set.own_inequalities import OwnInequalities
 from fegame.methods.working_set.rows import Rows
+from fegame.methods.working_set.scaled_game import ScaledGame
 
 MAX_STEPS = 100
 MAX_RESTARTS = 4
-
-
-@dataclass
-class Solution:
-    x: np.ndarray
-    gradient: np.ndarray  # without the rows' forces
-    forces: np.ndarray
-    slacks: np.ndarray
-    error: float
+MAX_IDLE_STEPS = 5
+"""Steps that gain less than a tenth once μ is at rounding level."""
+ROUNDING_GAP = 1e-14
+SMALLEST_LIFT = 1e-9
+"""Slacks and multipliers start at least this far from zero, relative to their natural sizes."""
+BOUNDARY_MARGIN = 0.995
+"""The share of the way to the boundary that a step may go."""
+NEIGHBOURHOOD = 1e-2
+"""No product s z may fall below this share of its place on the path, or it would block the next steps."""
+MISLED_STEP, SHORT_STEP = 0.2, 0.1
+"""A step shorter than the first is taken again without its corrector. Two shorter than the second cause a restart."""
+PREDICTOR_ACCURACY, CORRECTOR_ACCURACY = 0.5, 0.01
+"""For an iterative linear solver, relative to the step. The predictor only sets the centring."""
+UNNATURAL, UNNATURAL_UNDER_PENALTY = 1e6, 1e3
+"""Unbounded controls that would have to exceed their natural size by this factor count as unable to help."""
 
 
 class Direction(NamedTuple):
@@ -32,113 +48,123 @@ class Direction(NamedTuple):
 
 
 class InteriorPoint:
-    """Every inequality has a slack s and a force z, both positive: first the players' own, then the rows.
-
-    A row whose two bounds touch is an equation. Its slack is zero and its force has either sign.
-    """
-
-    def __init__(self, problem: Problem, rows: Rows, system: NewtonSystem, x: np.ndarray, gradient: np.ndarray) -> None:
-        self.problem, self.rows, self.system, self.terms = problem, rows, system, OwnTerms(problem, x)
-        self.x, self.gradient = x.copy(), gradient.copy()
+    def __init__(
+        self,
+        game: ScaledGame,
+        rows: Rows,
+        system: NewtonSystem,
+        x: np.ndarray,
+        gradient: np.ndarray,
+        multipliers: np.ndarray,
+        softness: float = 0.0,
+    ) -> None:
+        """With `softness`, a row gives way by that much for each unit of its multiplier."""
+        self.game, self.rows, self.system, self.softness = game, rows, system, softness
+        self.x, self.gradient, self.terms = x.copy(), gradient.copy(), OwnInequalities(game, x)
         self.own, self.shared = slice(0, self.terms.limits.size), slice(self.terms.limits.size, None)
         self.paired = np.concatenate([np.ones(self.terms.limits.size, dtype=bool), ~rows.equations])
         self.short_steps = self.restarts = 0
+        self.best = self._judged(x, gradient, multipliers)
+        self._leave_boundary(self.best)
 
     def solve(self, tolerance: float) -> Solution:
-        """The best point found, which misses `tolerance` only if the method got stuck."""
-        best = self._judged(self.x, self.gradient, self.rows.forces)
-        if best.error <= tolerance:
-            return best
-        self._leave_boundary(best)
+        """The best point found, which misses `tolerance` only if the method got stuck. A later call goes on."""
+        self.best = self._judged(self.best.x, self.best.gradient, self.best.multipliers)  # The sizes may be new.
         idle_steps = 0
         for _ in range(MAX_STEPS):
-            if not self._step(0.1 * tolerance * self.problem.lengths(self.x).min()):
+            if self.best.error <= tolerance or idle_steps == MAX_IDLE_STEPS:
+                break
+            pulse("interior-point steps")
+            if not self._step(0.1 * tolerance * self.game.lengths(self.x).min()):
                 break
             solution = self._purified()
-            at_rounding_level = solution.error > 0.9 * best.error and self._gap(self.s, self.z) < 1e-14
-            idle_steps = idle_steps + 1 if at_rounding_level else 0
-            best = solution if solution.error < best.error else best
-            if best.error <= tolerance or idle_steps == 5:
-                break
-        return best
+            is_idle = solution.error > 0.9 * self.best.error and self._gap(self.s, self.z) < ROUNDING_GAP
+            idle_steps = idle_steps + 1 if is_idle else 0
+            self.best = solution if solution.error < self.best.error else self.best
+        return self.best
+
+    def correct_gradient(self, change: np.ndarray) -> None:
+        """The gradient differs by this much from what the steps have added up to."""
+        self.gradient += change
+        self.best = replace(self.best, gradient=self.best.gradient + change)
 
     def _leave_boundary(self, start: Solution) -> None:
-        """Lift slacks and forces by about as much as they will have to change, so that a warm start stays warm."""
-        x, terms = self.x, self.terms
-        gradient = self.gradient + self.rows.pull(start.forces)
-        own_forces = terms.balancing_forces(x, gradient)
-        imbalance = np.linalg.norm((gradient + terms.pull(own_forces))[~terms.fixed])
+        """Lift slacks and multipliers by about as much as they will have to change, so that a warm start stays warm."""
+        x, terms, stiffness = self.x, self.terms, self.game.stiffness
+        own_multipliers = terms.balancing_multipliers(x, start.residual)
+        imbalance = np.linalg.norm((start.residual + terms.apply_transpose(own_multipliers))[~terms.fixed])
         breach = np.where(self.rows.equations, np.abs(start.slacks), -start.slacks).max(initial=0)
-        stiffness = self.system.model.stiffness
-        self.length = np.linalg.norm(x) + breach + imbalance / np.sqrt(stiffness) + self.problem.least_length
-        self.force = self.length + stiffness * breach + np.linalg.norm(self.gradient) + np.linalg.norm(terms.sparsity)
-        change = np.clip(max(imbalance / self.force, (breach / self.length) ** 0.5), 1e-9, 1)
+        # The natural sizes of slacks and of multipliers, and the relative change that is still to come.
+        self.s_size = np.linalg.norm(x) + breach + imbalance / np.sqrt(stiffness) + self.game.least_length
+        self.z_size = self.s_size + stiffness * breach + np.linalg.norm(self.gradient) + np.linalg.norm(terms.sparsity)
+        change = np.clip(max(imbalance / self.z_size, (breach / self.s_size) ** 0.5), SMALLEST_LIFT, 1)
 
         for_each_entry = change / np.sqrt(x.size)
-        terms.limits[terms.kinks] += for_each_entry * self.length
-        own_slacks = terms.limits - terms.apply(x) + for_each_entry * self.length
-        # Neighbouring rows are nearly parallel, so a small breach can shift much of the force between them.
-        row_slacks = np.maximum(start.slacks, 0) + breach + change**2 * self.length
-        row_lift = change**0.5 * (np.abs(start.forces).sum() + self.force) / max(len(self.rows), 1)
+        terms.limits[terms.kinks] += for_each_entry * self.s_size
+        own_slacks = terms.limits - terms.apply(x) + for_each_entry * self.s_size
+        # Neighbouring rows are nearly parallel, so a small breach can shift much of a multiplier between them.
+        row_slacks = np.maximum(start.slacks, 0) + breach + change**2 * self.s_size
+        row_lift = change**0.5 * (np.abs(start.multipliers).sum() + self.z_size) / max(len(self.rows), 1)
         self.s = np.concatenate([own_slacks, row_slacks]) * self.paired
         self.z = np.concatenate(
-            [own_forces + for_each_entry * self.force, start.forces + row_lift * ~self.rows.equations]
+            [own_multipliers + for_each_entry * self.z_size, start.multipliers + row_lift * ~self.rows.equations]
         )
         self._centre_here()
 
     def _centre_here(self) -> None:
-        """The products s z differ widely. They all go to zero at one rate, on a weighted path through this point."""
         self.weights = (self.s * self.z)[self.paired]
 
     def _step(self, accuracy: float) -> bool:
         """Returns whether there is any point in another step."""
-        s, z, own, shared = self.s, self.z, self.own, self.shared
-        pulled = self.rows.pull(z[shared])
-        refuse_if_conflicting(self.problem, self.rows, z[shared], pulled, excess_size=1e6)
-        self.imbalance = np.where(self.terms.fixed, 0, self.gradient + self.terms.pull(z[own]) + pulled)
-        self.excess = s + np.concatenate(
-            [self.terms.apply(self.x) - self.terms.limits, -self.rows.slacks(self.x, z[shared])]
-        )
-        self.system.factorise(self.terms.barrier(z[own] / s[own]), self._over_forces(s)[shared] + self.rows.softness)
+        s, z, own, shared, terms = self.s, self.z, self.own, self.shared, self.terms
+        combined = self.rows.apply_transpose(z[shared])
+        refuse_if_conflicting(self.rows, z[shared], combined, UNNATURAL)
+        self.imbalance = np.where(terms.fixed, 0, self.gradient + terms.apply_transpose(z[own]) + combined)
+        self.excess = s + np.concatenate([terms.apply(self.x) - terms.limits, -self._slacks(self.x, z[shared])])
+        self.system.factorise(terms.barrier(z[own] / s[own]), self._over_multipliers(s)[shared] + self.softness)
 
-        affine = self._direction(np.zeros(self.weights.size), rtol=0.5, atol=accuracy)
+        affine = self._direction(np.zeros(self.weights.size), PREDICTOR_ACCURACY, accuracy)
         if self.short_steps == 2:
             return self._restart(affine)
-        reach, gap = self._reach(affine), self._gap(s, z)
-        centring = (self._gap(s + reach * affine.s, z + reach * affine.z) / gap) ** 3 if gap else 0
-        curvature = (affine.s * affine.z)[self.paired]
-        direction = self._direction(centring * gap * self.weights - curvature, rtol=0.01, atol=accuracy)
-        alpha = self._central_reach(direction)
-        if alpha < 0.2 or self._gap(s + alpha * direction.s, z + alpha * direction.z) > gap:
-            # The curvature term has misled; a cautious step towards the path does without it.
-            direction = self._direction(max(centring, 0.5) * gap * self.weights, rtol=0.01, atol=accuracy)
-            alpha = self._central_reach(direction)
+        direction, alpha = self._corrected(affine, accuracy) if self.paired.any() else (affine, 1.0)
         if not np.isfinite(direction.x).all():
             return False
         self.x += alpha * direction.x
         self.gradient += alpha * self.system.jacobian(direction.x)
-        self.terms.limits += alpha * direction.own_limits
+        terms.limits += alpha * direction.own_limits
         self.s, self.z = s + alpha * direction.s, z + alpha * direction.z
-        self.short_steps = self.short_steps + 1 if alpha < 0.1 else 0
+        self.short_steps = self.short_steps + 1 if alpha < SHORT_STEP else 0
         return True
 
-    def _direction(self, products: np.ndarray, *, rtol: float, atol: float) -> Direction:
+    def _corrected(self, affine: Direction, accuracy: float) -> tuple[Direction, float]:
+        """Mehrotra's direction, and how far to go."""
+        s, z, reach, gap = self.s, self.z, self._reach(affine), self._gap(self.s, self.z)
+        centring = (self._gap(s + reach * affine.s, z + reach * affine.z) / gap) ** 3 if gap else 0
+        curvature = (affine.s * affine.z)[self.paired]
+        direction = self._direction(centring * gap * self.weights - curvature, CORRECTOR_ACCURACY, accuracy)
+        alpha = self._central_reach(direction)
+        if alpha < MISLED_STEP or self._gap(s + alpha * direction.s, z + alpha * direction.z) > gap:
+            direction = self._direction(max(centring, 0.5) * gap * self.weights, CORRECTOR_ACCURACY, accuracy)
+            alpha = self._central_reach(direction)
+        return direction, alpha
+
+    def _direction(self, products: np.ndarray, rtol: float, atol: float) -> Direction:
         """The Newton step towards these values of s z, with every residual at zero."""
         s, z, own, shared, terms = self.s, self.z, self.own, self.shared, self.terms
         change = -s * z
         change[self.paired] += products
         stiffness = z[own] / s[own]
         own_dz = change[own] / s[own] + stiffness * self.excess[own]  # So far, for dx = 0 and fixed limits.
-        right = -self.imbalance - terms.pull(own_dz - stiffness * terms.rise(z[own] + own_dz, stiffness))
-        dx, row_dz = self.system.solve(right, -(self._over_forces(change) + self.excess)[shared], rtol, atol)
+        right = -self.imbalance - terms.apply_transpose(own_dz - stiffness * terms.rise(z[own] + own_dz, stiffness))
+        dx, row_dz = self.system.solve(right, -(self._over_multipliers(change) + self.excess)[shared], rtol, atol)
         rise = terms.rise(z[own] + own_dz + stiffness * terms.apply(dx), stiffness)
         dz = np.concatenate([own_dz + stiffness * (terms.apply(dx) - rise), row_dz])
-        ds = self._over_forces(change - s * dz)
+        ds = self._over_multipliers(change - s * dz)
         ds[own] = rise - terms.apply(dx) - self.excess[own]
         return Direction(dx, rise, ds, dz)
 
     def _restart(self, affine: Direction) -> bool:
-        """Steps stay short while slacks or forces are far below their final size, so give them that size at once."""
+        """Steps stay short while s or z are far below their final size, so give them ten times that size at once."""
         for part in (self.own, self.shared):
             for values, change in ((self.s, affine.s), (self.z, affine.z)):
                 wanted = np.abs(change[part]) * self.paired[part]
@@ -153,11 +179,11 @@ class InteriorPoint:
         return margin / max(rate.max(initial=margin) for rate in rates)
 
     def _central_reach(self, direction: Direction) -> float:
-        """Shortened until no product falls far behind the rest, which would block the steps after it."""
-        alpha = self._reach(direction, margin=0.995)
+        """Shortened until the step stays in the path's neighbourhood."""
+        alpha = self._reach(direction, BOUNDARY_MARGIN)
         while alpha > 1e-6:
             progress = self._progress(self.s + alpha * direction.s, self.z + alpha * direction.z)
-            if progress.size == 0 or progress.min() >= 1e-2 * progress.mean():
+            if progress.min() >= NEIGHBOURHOOD * progress.mean():
                 break
             alpha *= 0.9
         return alpha
@@ -166,20 +192,36 @@ class InteriorPoint:
         return (s * z)[self.paired] / self.weights
 
     def _gap(self, s: np.ndarray, z: np.ndarray) -> float:
+        """μ"""
         return float(self._progress(s, z).sum()) / max(self.weights.size, 1)
 
-    def _over_forces(self, values: np.ndarray) -> np.ndarray:
+    def _over_multipliers(self, values: np.ndarray) -> np.ndarray:
         return np.divide(values, self.z, out=np.zeros(values.size), where=self.paired)
 
+    def _slacks(self, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return self.rows.slacks(x) + self.softness * multipliers
+
     def _purified(self) -> Solution:
-        """Decide for each inequality whether its slack or its force is the one that vanishes."""
-        tight = (self.s / self.length < self.z / self.force) | ~self.paired
+        """Decide for each inequality whether its slack or its multiplier is the one that vanishes."""
+        tight = (self.s / self.s_size < self.z / self.z_size) | ~self.paired
         x = self.terms.snapped(self.x, tight[self.own])
-        gradient = self.gradient + self.system.jacobian(x - self.x)
+        gradient = self.gradient + (self.system.jacobian(x - self.x) if (x != self.x).any() else 0)
         return self._judged(x, gradient, np.where(tight, self.z, 0)[self.shared])
 
-    def _judged(self, x: np.ndarray, gradient: np.ndarray, forces: np.ndarray) -> Solution:
-        slacks = self.rows.slacks(x, forces)
-        stationarity = self.problem.stationarity(x, gradient + self.rows.pull(forces))
-        error = max(stationarity, self.problem.breach(self.rows.miss(slacks, forces)))
-        return Solution(x.copy(), gradient.copy(), forces, slacks, error)
+    def _judged(self, x: np.ndarray, gradient: np.ndarray, multipliers: np.ndarray) -> Solution:
+        return judge(self.game, self.rows, x, gradient, multipliers, self._slacks(x, multipliers))
+
+
+def require_satisfiable(rows: Rows, uncoupled: NewtonSystem) -> None:
+    """Settle whether the working set can be satisfied, by minimising ½ ξᵀ mass ξ + ‖breach‖² / (2 softness).
+
+    Each of these problems has a solution. If the rows conflict, its multipliers grow into a proof as they harden.
+    """
+    game = replace(rows.game, sparsity=0 * rows.game.sparsity, term_sizes=0 * rows.game.term_sizes)
+    x, multipliers, hardening = np.clip(0, *game.box), np.zeros(len(rows)), 100.0
+    for softness in 0.1 / hardening ** np.arange(7):
+        solution = InteriorPoint(game, rows, uncoupled, x, uncoupled.jacobian(x), multipliers, softness).solve(1e-3)
+        if game.breach_error(softness * np.abs(solution.multipliers * rows.lengths).max(initial=0)) < 1e-6:
+            return
+        x, multipliers = solution.x, hardening * solution.multipliers
+    refuse_if_conflicting(rows, multipliers, rows.apply_transpose(multipliers), UNNATURAL_UNDER_PENALTY)

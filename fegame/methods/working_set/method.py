@@ -1,8 +1,7 @@
 """The working-set method as the solver's loop sees it."""
 
-import copy
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -13,8 +12,13 @@ from fegame.core.internals import internals
 from fegame.core.progress import Progress
 from fegame.core.scenarios import Scenarios
 from fegame.methods.method import Method, Run, Stalled, start_run
-from fegame.methods.working_set.leader import Announcer, lead
-from fegame.methods.working_set.rounds import Rounds
+from fegame.methods.working_set.dense.row_store import RowStore
+from fegame.methods.working_set.outer_iteration import OuterIteration
+from fegame.mpi.leader import Leader
+
+INITIAL_ROWS = 1000
+TRACE = 1e-6
+"""A first-order method leaves traces of a multiplier everywhere. Below this share of the largest they are ignored."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,24 +42,30 @@ class WorkingSetRun(Run):
     survives_abandoned_step = True
 
     def __init__(self, scenarios: Scenarios, initial: Point, tol: float) -> None:
-        self.scenarios, self.reported, self.tol = scenarios, initial, tol
-        x = vectors.stack(initial.strategies)
-        names, forces = scenarios.read_multiplier(initial.multiplier, most=1000)
-        # A first-order method leaves traces of a multiplier everywhere.
-        strong = forces > 1e-6 * forces.max(initial=0)
+        self.scenarios, self.reported, self.tol, self.leader = scenarios, initial, tol, Leader(scenarios.comm)
+        indices, multipliers = scenarios.inequalities.read_multiplier(initial.multiplier, most=INITIAL_ROWS)
+        strong = multipliers > TRACE * multipliers.max(initial=0)
+        x, binding, share = vectors.stack(initial.strategies), (indices[strong], multipliers[strong]), self.leader.share
+        store = share(RowStore(scenarios))
+        led = replace(
+            scenarios,
+            coupling=share(scenarios.coupling),
+            inequalities=share(scenarios.inequalities),
+            equations=share(scenarios.equations),
+        )
 
         def start() -> None:
-            self.rounds = Rounds(cast(Scenarios, Announcer(scenarios)), x, names[strong], forces[strong], tol)
+            self.outer = OuterIteration(led, store, x, binding, tol)
 
-        lead(scenarios, start)
+        self.leader.lead(start)
 
     def step(self, iteration: int) -> Progress:
-        return Progress(iteration, *lead(self.scenarios, lambda: self.rounds.advance()))
+        return Progress(iteration, *self.leader.lead(lambda: self.outer.advance()))
 
     def point(self) -> Point:
-        x, (names, forces) = lead(self.scenarios, lambda: (self.rounds.strategies(), self.rounds.multiplier()))
+        x, binding = self.leader.lead(lambda: (self.outer.strategies, self.outer.binding))
         vectors.unstack(x, self.reported.strategies)
-        self.scenarios.write_multiplier(names, forces, self.reported.multiplier)
+        self.scenarios.inequalities.write_multiplier(*binding, self.reported.multiplier)
         return self.reported
 
     def finish(self) -> bool:
@@ -67,7 +77,7 @@ class WorkingSetRun(Run):
 
 def require_feasible(game: Game) -> None:
     """Raise `InfeasibleError` if no control satisfies the state bounds, by looking for the smallest one that does."""
-    nearest = copy.copy(cast(Scenarios, internals(game).scenarios))
-    nearest.gradient_offset = nearest.sparsity = np.zeros(nearest.cost.size)
-    nearest.cost, nearest.coupled = np.where(nearest.cost > 0, nearest.cost, 1), False
-    WorkingSetRun(nearest, origin(game), tol=1e-5).finish()
+    scenarios = cast(Scenarios, internals(game).scenarios)
+    zero, cost = np.zeros(scenarios.cost.size), np.where(scenarios.cost > 0, scenarios.cost, 1)
+    smallest = replace(scenarios, cost=cost, gradient_offset=zero, sparsity=zero, coupled=False)
+    WorkingSetRun(smallest, origin(game), tol=1e-5).finish()

@@ -1,0 +1,44 @@
+"""Which inner solver is cheaper. Work is counted in floating-point operations at the speed of a dense product."""
+
+import numpy as np
+
+from fegame.methods.working_set.dense import modes
+from fegame.methods.working_set.scaled_game import ScaledGame
+from fegame.methods.working_set.sparse import nodal_lu
+
+INTERIOR_POINT_STEPS = 25
+SPARSE_SLOWNESS = 2.5
+"""How much longer MUMPS takes for an operation than a dense product does."""
+SOLVE_SLOWNESS = 40
+"""Likewise for an entry of a triangular factor, in a solve."""
+ROWS_TRIED = 3
+"""For each row that binds in the end, so many are formed, and multiplied with the others."""
+DUAL_FACTORISATIONS = 30
+
+
+def sparse_work(game: ScaledGame, *, constrained: bool, memory: float) -> float:
+    """Infinite if the factors would not fit into so many bytes."""
+    equations, nodes = game.scenarios.equations, game.scenarios.numbering.nodes
+    fields = game.unit.size / nodes + equations.groups * (1 + equations.observers)
+    entries = 2 * fields**2 * equations.fill * nodes
+    if not nodal_lu.is_available() or 16 * entries > memory:
+        return np.inf
+    has_inequalities = constrained or np.isfinite(game.box).any() or game.sparsity.any()
+    factorisation = SPARSE_SLOWNESS * 2 * fields * equations.fill * entries + 5 * SOLVE_SLOWNESS * entries
+    return factorisation * (INTERIOR_POINT_STEPS if has_inequalities else 1)
+
+
+def dense_work(game: ScaledGame, binding: float) -> float:
+    controls, solve = game.unit.size, SOLVE_SLOWNESS * game.scenarios.equations.fill * game.scenarios.numbering.nodes
+    # In 2D the n-th mode of K̂ is about 1 / n² times as strong as the first.
+    modes_wanted = min(10 * np.sqrt(game.strengths).sum(), controls)
+    rank = min(modes_wanted, modes.MAX_RANK)
+    steps = 40 * max(modes_wanted / modes.MAX_RANK, 1)
+    size = rank + binding
+    rows = (ROWS_TRIED * binding + 3 * rank) * (2 * size * controls + solve / 4)
+    return rows + DUAL_FACTORISATIONS * binding**3 + steps * (4 * solve + 100 * size * controls)
+
+
+def dense_bytes(game: ScaledGame, rows: int) -> float:
+    """On rank 0: its share of the rows, and the Gram matrix with room to grow, its factors and a copy."""
+    return 8.0 * rows * (game.unit.size / game.scenarios.comm.size + 5 * rows)

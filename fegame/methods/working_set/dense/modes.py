@@ -1,0 +1,124 @@
+"""A diagonal plus low-rank approximation of the Jacobian, whose size does not depend on the cost:
+
+    mass + K̂ ≈ H = diag(diagonal) + Qᵀ core Q.
+
+Q holds the strongest modes of each player's controls. The diagonal stands for the mass matrix and for all weaker modes.
+H only preconditions, so it affects the speed and never the result.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fegame.core import vectors
+from fegame.core.scenarios import Coupling, Subsample
+from fegame.methods.working_set.scaled_game import ScaledGame
+from fegame.methods.working_set.subsample import stratified
+
+MAX_RANK = 384
+"""For all players together. The cost of a step grows with it, and the number of steps falls."""
+CUTOFF = 0.5
+"""Modes of K̂ weaker than this disturb H no more than lumping the mass matrix does."""
+NEGLIGIBLE = 1e-4
+"""A direction this weak shows that the range of K̂ is exhausted."""
+ROUNDING = 1e-10
+MASS_DIAGONAL = 0.75
+"""The mass matrix has its eigenvalues around it."""
+FIRST_PROBES = 8
+SKEW_LEFT_OUT = 0.25
+"""A relative skew part up to this size costs fewer steps than Cholesky's factorisation saves."""
+
+
+class Basis:
+    """Orthonormal rows for each player, acting as one block-diagonal matrix Q."""
+
+    def __init__(self, rows: list[np.ndarray]) -> None:
+        self.rows = rows
+        self.modes = vectors.slices([len(each) for each in rows])
+        self.blocks = vectors.slices([each.shape[1] for each in rows])
+        self.rank = self.modes[-1].stop
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        """Q x"""
+        return np.concatenate([rows @ x[block] for rows, block in zip(self.rows, self.blocks, strict=True)])
+
+    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+        """Qᵀ coefficients"""
+        return np.concatenate([coefficients[modes] @ rows for rows, modes in zip(self.rows, self.modes, strict=True)])
+
+
+@dataclass
+class Modes:
+    diagonal: np.ndarray
+    basis: Basis
+    core: np.ndarray
+    complete: bool  # whether Q leaves out nothing of K̂
+
+    def coupling(self, x: np.ndarray) -> np.ndarray:
+        """Qᵀ core Q x"""
+        return self.basis.expand(self.core @ self.basis.project(x))
+
+    def energy(self, x: np.ndarray, power: float = 1) -> np.ndarray:
+        """A power of a symmetric, positive definite matrix that is of the size of H in each direction, times x."""
+        strengths, directions = self._spectrum
+        x = x * self.diagonal ** (power / 2)
+        gains = (1 + np.abs(strengths)) ** power - 1
+        x = x + self.basis.expand(directions @ (gains * (self.basis.project(x) @ directions)))
+        return x * self.diagonal ** (power / 2)
+
+    def is_nearly_symmetric(self) -> bool:
+        """Whether H's skew part is small beside its symmetric part, and that is positive definite."""
+        strengths, directions = self._spectrum
+        if strengths.min(initial=0) <= SKEW_LEFT_OUT - 1:
+            return False
+        whitening = directions / np.sqrt(1 + strengths)
+        skew = whitening.T @ (self._relative_core - self._relative_core.T) @ whitening / 2
+        return bool(np.linalg.eigvalsh(skew.T @ skew).max(initial=0) < SKEW_LEFT_OUT**2)
+
+    @cached_property
+    def _relative_core(self) -> np.ndarray:
+        ranks = [len(rows) for rows in self.basis.rows]
+        roots = np.repeat([self.diagonal[block.start] ** 0.5 for block in self.basis.blocks], ranks)
+        return self.core / np.outer(roots, roots)
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh((self._relative_core + self._relative_core.T) / 2)
+
+
+def find_modes(game: ScaledGame, subsample: Subsample) -> Modes:
+    coupling, blocks = game.scenarios.coupling, game.scenarios.blocks
+    rows, tails = [np.empty((0, block.stop - block.start)) for block in blocks], np.zeros(len(blocks))
+    core = np.empty((0, 0))
+    if game.strengths.any():
+        few, most = stratified(coupling, most=2), MAX_RANK // int(np.count_nonzero(game.strengths))
+        for player in np.flatnonzero(game.strengths).tolist():
+            rows[player], tails[player] = _strongest_modes(game, coupling, few, player, most)
+        units = np.repeat([game.unit[block.start] for block in blocks], [len(own) for own in rows])
+        core = coupling.projected(subsample, rows) / np.outer(units, units)
+    modes = Modes(game.spread(MASS_DIAGONAL + tails / 2), Basis(rows), core, complete=not tails.any())
+    if not modes.is_nearly_symmetric():
+        return modes
+    symmetric = (core + core.T) / 2
+    skew = np.abs(core - symmetric).max(initial=0) > ROUNDING * np.abs(core).max(initial=0)
+    return replace(modes, core=symmetric, complete=modes.complete and not skew)
+
+
+def _strongest_modes(
+    game: ScaledGame, coupling: Coupling, subsample: Subsample, player: int, most: int
+) -> tuple[np.ndarray, float]:
+    """A randomised range finder, which stops once new directions are weak. Also gives the strength of the rest."""
+    block, random = game.scenarios.blocks[player], np.random.default_rng([1, player])
+    size, cost = block.stop - block.start, game.unit[block.start] ** 2
+    rows, tail = np.empty((0, size)), 0.0
+    while len(rows) < min(most, size):
+        count = min(max(FIRST_PROBES, len(rows) // 2), min(most, size) - len(rows))
+        images = coupling.sensitivity(subsample, player, random.standard_normal((count, size))) / (cost * count**0.5)
+        for _ in range(2):
+            images -= (images @ rows.T) @ rows
+        _, strengths, directions = np.linalg.svd(images, full_matrices=False)
+        rows, tail = np.vstack([rows, directions[strengths > NEGLIGIBLE]]), strengths[-1]
+        if strengths[0] <= CUTOFF or tail <= NEGLIGIBLE:
+            break
+    return rows, tail if len(rows) < size and tail > NEGLIGIBLE else 0.0

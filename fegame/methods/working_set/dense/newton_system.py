@@ -1,0 +1,79 @@
+"""The interior-point method's linear system, on dense rows.
+
+With H = D + Qᵀ C Q in place of J, and the Gram matrix Γ of `dual_matrix` for the weights 1 / (D + barrier), it reduces to
+
+    (I + C Γ_QQ) w + C Γ_QR dz = C Q weights b
+    Γ_RQ w + (Γ_RR + compliance) dz = R weights b − c.
+
+That solves the second equation exactly, and preconditions GMRES on the first. The modes are not eliminated here, since
+with a cost near zero C is huge, and pivoting across both blocks keeps more digits.
+"""
+
+import numpy as np
+import scipy.sparse.linalg
+
+from fegame.methods.working_set.dense.factors import Factors
+from fegame.methods.working_set.dense.modes import Modes
+from fegame.methods.working_set.dense.rows import DenseRows
+from fegame.methods.working_set.inner_solver import LinearMap
+
+NEGLIGIBLE_BARRIER = 0.1
+"""A smaller one, relative to D, is left to GMRES, so that most weights stay as they are from step to step."""
+REGULARISATION = 1e-14
+"""Relative to the Gram matrix's diagonal: about its rounding error."""
+KRYLOV_STEPS = 150
+
+
+class DenseSystem:
+    """For J = Qᵀ C Q + remainder. It works in v = dx / damping, in which the diagonal is the identity."""
+
+    def __init__(self, modes: Modes, remainder: LinearMap, rows: DenseRows) -> None:
+        self.modes, self.remainder, self.rows = modes, remainder, rows
+        self.rank, self.slots = rows.rank, np.concatenate([np.arange(rows.rank), rows.slots])
+        rows.complementarity.forget()
+
+    def jacobian(self, dx: np.ndarray) -> np.ndarray:
+        return self.modes.coupling(dx) + self.remainder(dx)
+
+    def factorise(self, barrier: np.ndarray, compliance: np.ndarray) -> None:
+        rank = self.rank
+        self.neglected = np.where(barrier < NEGLIGIBLE_BARRIER * self.modes.diagonal, barrier, 0)
+        weights = 1 / (self.modes.diagonal + barrier - self.neglected)
+        self.damping = np.sqrt(weights)
+        self.rows.matrix.reweigh(weights)
+        matrix = self.rows.matrix.gram[np.ix_(self.slots, self.slots)]
+        matrix[:rank] = self.modes.core @ matrix[:rank]
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal[:rank] += 1
+        diagonal[rank:] += compliance + REGULARISATION * np.abs(diagonal[rank:]) + 1e-30
+        self.balance = np.concatenate([np.maximum(np.abs(diagonal[:rank]), 1), np.abs(diagonal[rank:])]) ** -0.5
+        matrix *= self.balance
+        matrix *= self.balance[:, None]
+        self.factors = Factors(matrix)
+
+    def solve(self, b: np.ndarray, c: np.ndarray, rtol: float, atol: float) -> tuple[np.ndarray, np.ndarray]:
+        v, dz = self._precondition(self.damping * b, c)
+        atol = max(atol, rtol * float(np.linalg.norm(v)))
+        if np.linalg.norm(residual := -self._left_out(v)) > atol:
+            zero = np.zeros_like(c)
+            operator = scipy.sparse.linalg.LinearOperator(
+                (v.size, v.size), lambda y: y + self._left_out(self._precondition(y, zero)[0]), dtype=float
+            )
+            correction, _ = scipy.sparse.linalg.gmres(
+                operator, residual, rtol=1e-10, atol=atol, restart=KRYLOV_STEPS, maxiter=1
+            )
+            v, dz = self._precondition(self.damping * b + correction, c)
+        return self.damping * v, dz
+
+    def _left_out(self, v: np.ndarray) -> np.ndarray:
+        """What the first equation has beyond its preconditioner."""
+        dx = self.damping * v
+        return self.damping * (self.remainder(dx) + (self.neglected - self.modes.diagonal) * dx)
+
+    def _precondition(self, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        store, rank = self.rows.store, self.rank
+        images = store.apply(self.damping * b)
+        right = np.concatenate([self.modes.core @ images[:rank], images[self.rows.slots] - c])
+        coefficients = np.zeros(images.size)
+        coefficients[self.slots] = self.balance * self.factors.solve(self.balance * right)
+        return b - self.damping * store.apply_transpose(coefficients), coefficients[self.rows.slots]

@@ -1,0 +1,109 @@
+"""A matrix W of long dense rows, spread over the ranks by columns, so that each does its share of every product.
+
+A row keeps its slot until it is overwritten. Nothing is ever copied to make room. All methods are collective, and their
+values are complete on rank 0.
+"""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fegame.core.pulse import pulse
+from fegame.core.scenarios import Scenarios
+from fegame.mpi import parallel
+
+PAGE = 256
+"""Rows that are allocated, and multiplied, together: enough for BLAS to run near its peak."""
+
+
+class RowStore:
+    def __init__(self, scenarios: Scenarios) -> None:
+        self.inequalities, self.comm, self.width = scenarios.inequalities, scenarios.comm, scenarios.cost.size
+        self.shares = [parallel.share(self.width, self.comm, rank) for rank in range(self.comm.size)]
+        self.own = slice(self.shares[self.comm.rank].start, self.shares[self.comm.rank].stop)
+        self.clear()
+
+    def clear(self) -> None:
+        self.pages: list[np.ndarray] = []
+        self.height = 0
+
+    def put(self, slots: np.ndarray, rows: np.ndarray, first_column: int) -> None:
+        """Rows that are zero outside a range of columns."""
+        with parallel.shared_failure(self.comm):
+            whole = np.zeros((len(rows), self.width))
+            whole[:, first_column : first_column + rows.shape[1]] = rows
+            self._write(slots, whole[:, self.own])
+
+    def put_inequalities(self, slots: np.ndarray, indices: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The rows of R / unit, made by their samples' ranks and scaled to length 1. Returns the lengths."""
+        lengths = np.zeros(indices.size)
+        for start in range(0, indices.size, PAGE * self.comm.size):
+            positions, rows = self.inequalities.own_rows(indices[start : start + PAGE * self.comm.size])
+            positions += start
+            rows /= unit
+            lengths[positions] = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+            rows /= np.where(lengths[positions] > 0, lengths[positions], 1)[:, None]
+            parts = [(positions, rows[:, share.start : share.stop]) for share in self.shares]
+            parts = parts if self.comm.size == 1 else self.comm.alltoall(parts)
+            with parallel.shared_failure(self.comm):
+                for positions, part in parts:
+                    self._write(slots[positions], part)
+        return parallel.total(self.comm, lengths)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """W x"""
+        return self._summed(np.concatenate([np.empty(0), *(page @ x[self.own] for _, page in self._pages())]))
+
+    def apply_transpose(self, coefficients: np.ndarray) -> np.ndarray:
+        """Wᵀ coefficients"""
+        out = np.zeros(self.width)
+        for slots, page in self._pages():
+            if coefficients[slots].any():
+                out[self.own] += coefficients[slots] @ page
+        return self._summed(out)
+
+    def products(self, slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """W[slots] diag(weights) Wᵀ, for ascending slots."""
+        with parallel.shared_failure(self.comm):
+            out = np.zeros((slots.size, self.height))
+            for number in np.unique(slots // PAGE):
+                chosen = slice(*np.searchsorted(slots, [number * PAGE, (number + 1) * PAGE]))
+                weighted = self.pages[number][slots[chosen] % PAGE]
+                weighted *= weights[self.own]
+                for others, page in self._pages():
+                    pulse("multiplying the constraint's rows", chosen.start, slots.size)
+                    out[chosen, others] = weighted @ page.T
+        return self._summed(out)
+
+    def gram(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """W[:, columns] diag(weights) W[:, columns]ᵀ, for weights of either sign."""
+        with parallel.shared_failure(self.comm):
+            out = np.zeros((self.height, self.height))
+            own = (columns >= self.own.start) & (columns < self.own.stop)
+            for sign in (1, -1):
+                chosen = np.flatnonzero(own & (sign * weights > 0))
+                for start in range(0, chosen.size if self.height else 0, 4 * PAGE):
+                    pulse("multiplying the constraint's rows", start, chosen.size)
+                    some = chosen[start : start + 4 * PAGE]
+                    block = np.vstack([page.take(columns[some] - self.own.start, axis=1) for _, page in self._pages()])
+                    block *= np.sqrt(sign * weights[some])
+                    (np.add if sign > 0 else np.subtract)(out, block @ block.T, out=out)
+        return self._summed(out)
+
+    def _write(self, slots: np.ndarray, rows: np.ndarray) -> None:
+        self.height = max(self.height, slots.max(initial=-1) + 1)
+        while PAGE * len(self.pages) < self.height:
+            self.pages.append(np.zeros((PAGE, self.own.stop - self.own.start)))
+        for slot, row in zip(slots.tolist(), rows, strict=True):
+            self.pages[slot // PAGE][slot % PAGE] = row
+
+    def _pages(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for start, page in zip(range(0, self.height, PAGE), self.pages, strict=True):
+            yield slice(start, min(start + PAGE, self.height)), page[: self.height - start]
+
+    def _summed(self, array: np.ndarray) -> np.ndarray:
+        if self.comm.size > 1:
+            self.comm.Reduce(*((MPI.IN_PLACE, array) if self.comm.rank == 0 else (array, None)))
+        return array

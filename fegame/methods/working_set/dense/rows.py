@@ -1,0 +1,80 @@
+"""A working set whose rows are formed: one adjoint solve each, when it joins."""
+
+from collections import Counter
+
+import numpy as np
+
+from fegame.core.scenarios import Breaches
+from fegame.methods.working_set.dense.complementarity import Complementarity
+from fegame.methods.working_set.dense.dual_matrix import DualMatrix
+from fegame.methods.working_set.dense.modes import Modes
+from fegame.methods.working_set.dense.row_store import RowStore
+from fegame.methods.working_set.rows import Rows
+from fegame.methods.working_set.scaled_game import ScaledGame
+
+FIRST_ROWS = 100
+"""So many rows may join at once, or as many as bind."""
+IDLE_ROWS = 20
+"""So many rows without a multiplier may stay, or half as many as bind."""
+MAX_DROPS = 2
+"""No row leaves more often, so the set cannot cycle."""
+REGULARISATION = 1e-13
+"""Of the dual matrix, for rows of unit length. It lies just above the rounding error of their Gram matrix."""
+
+
+class DenseRows(Rows):
+    def __init__(self, game: ScaledGame, modes: Modes, store: RowStore) -> None:
+        super().__init__(game)
+        self.store, self.rank, self.slots = store, modes.basis.rank, np.empty(0, dtype=int)
+        store.clear()
+        for rows, own, block in zip(modes.basis.rows, modes.basis.modes, modes.basis.blocks, strict=True):
+            store.put(np.arange(own.start, own.stop), rows, block.start)
+        self.matrix = DualMatrix(store, modes.core, (game.box[0] < game.box[1]) / modes.diagonal)
+        self.complementarity = Complementarity(self.matrix, REGULARISATION / modes.diagonal.min())
+        self._times_dropped: Counter[int] = Counter()
+        self._random = np.random.default_rng(0)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return self.store.apply(x)[self.slots]
+
+    def apply_transpose(self, multipliers: np.ndarray) -> np.ndarray:
+        return self.store.apply_transpose(self.by_slot(multipliers))
+
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        """One value for each row, spread over the store's slots. The other slots get zero."""
+        spread = np.zeros(self.store.height, dtype=values.dtype)
+        spread[self.slots] = values
+        return spread
+
+    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
+        """Neighbours are nearly the same row. Take local peaks first, then a scatter that leans to large breaches."""
+        _, sides, nodes = self.scenarios.numbering.locate(missing)
+        pattern, by_node = self.scenarios.neighbours, breaches.by_node
+        around = np.maximum.reduceat(by_node[:, pattern.indices], pattern.indptr[:-1], axis=1)[sides, nodes]
+        breach, luck = by_node[sides, nodes], self._random.random(by_node.shape)[sides, nodes] ** 4
+        order = np.lexsort((-breach * luck, breach < around))
+        return missing[order[: max(FIRST_ROWS, np.count_nonzero(self.multipliers))]]
+
+    def add(self, indices: np.ndarray, multipliers: np.ndarray, allowed: float) -> None:
+        order = np.argsort(indices)  # By sample, so that each is solved for once.
+        candidates = np.arange(self.rank, self.rank + len(self) + indices.size)
+        slots = np.setdiff1d(candidates, self.slots)[: indices.size]
+        self.complementarity.forget_rows(slots)
+        lengths = self.store.put_inequalities(slots, indices[order], self.game.unit)
+        self.matrix.include(slots)
+        self.slots = np.append(self.slots, slots[self._append(indices[order], lengths, multipliers[order], allowed)])
+
+    def drop_idle(self, slacks: np.ndarray) -> np.ndarray:
+        """Drop the rows that are furthest from binding. Returns which were kept."""
+        may_go = np.array([self._times_dropped[index] < MAX_DROPS for index in self.indices.tolist()], dtype=bool)
+        may_go &= (self.multipliers == 0) & ~self.equations
+        if self.complementarity.base is not None:
+            may_go &= ~np.isin(self.slots, self.complementarity.base)
+        idle = np.flatnonzero(may_go)
+        staying = max(IDLE_ROWS, np.count_nonzero(self.multipliers) // 2)
+        dropped = idle[np.argsort(slacks[idle], kind="stable")][staying:]
+        self._times_dropped.update(self.indices[dropped].tolist())
+        kept = np.delete(np.arange(len(self)), dropped)
+        self._keep(kept)
+        self.slots = self.slots[kept]
+        return kept

@@ -1,0 +1,160 @@
+"""The outer iteration: an inner solve on the working set, then one exact sweep over the samples.
+
+A sweep gives the true pseudo-gradient and the states of all samples, and it alone can declare convergence. The inner
+solve starts from that gradient, so an error of its model only slows the iteration, and never moves its limit.
+"""
+
+import numpy as np
+
+from fegame.core import kkt
+from fegame.core.progress import KKTResidual
+from fegame.core.scenarios import Breaches, Scenarios, prox
+from fegame.methods.method import Stalled, Unsuited
+from fegame.methods.working_set import choice
+from fegame.methods.working_set.dense.row_store import RowStore
+from fegame.methods.working_set.dense.solver import DenseSolver
+from fegame.methods.working_set.inner_solver import InnerSolver
+from fegame.methods.working_set.interior_point import require_satisfiable
+from fegame.methods.working_set.scaled_game import scale_game
+from fegame.methods.working_set.sparse.solver import SparseSolver
+
+MODEL_ACCURACY = 0.01
+"""An inner solve cuts the error by this factor. The model is good for no more."""
+WATCHED_SAMPLES, WATCHED_SHARE = 32, 1 / 16
+"""Between sweeps, the states of the samples nearest to their bounds are checked: so many, or this share if more."""
+NEAR_BOUND = 0.01
+"""So is any sample that is the worst at a node, and this close to its bound there, relative to the states' size."""
+MAX_INNER_SOLVES = 30
+BINDING_SHARE = 0.2
+"""About this share of the nodes that are in breach come to bind."""
+NEGLIGIBLE_STEP = 1e-9
+"""Along a shorter relative step, the change of the gradient is mostly rounding error."""
+FLOOR_TOLERANCE = 1e-11
+"""About rounding error. Only such an inner solve feels a cost that is at its floor."""
+
+
+class OuterIteration:
+    """Serial: it runs on rank 0, and the other ranks join its calls of the scenarios and the store."""
+
+    def __init__(
+        self, scenarios: Scenarios, store: RowStore, x: np.ndarray, binding: tuple[np.ndarray, np.ndarray], tol: float
+    ) -> None:
+        self.scenarios, self.store, self.tol = scenarios, store, tol
+        self.game = scale_game(scenarios, x)
+        self.x = np.clip(x, *scenarios.box) * self.game.unit
+        self.memory = scenarios.equations.free_memory()
+        self.inner: InnerSolver
+        self.inner = SparseSolver(self.game) if self._prefers_sparse(binding[0].size) else DenseSolver(self.game, store)
+        self.inner.add(*binding, allowed=np.inf)
+        self.exact, self.is_least_norm, self.failures = False, False, 0
+        self.errors: list[float] = []
+        self._sweep()
+
+    def advance(self) -> tuple[float, KKTResidual]:
+        if self.errors[-1] > self.tol:
+            self._safeguard()
+            self._iterate(self.gradient)
+        if self.errors[-1] <= self.tol and self.game.missing_cost.any() and not self.is_least_norm:
+            # Of many minimisers, one step with the cost at its floor picks the smallest. Later steps stay near it.
+            self.is_least_norm = True
+            self._iterate(self.gradient + self.game.missing_cost * (self.scenarios.mass @ self.x))
+            self.errors = self.errors[-1:]
+        return self.errors[-1], self._kkt_residual()
+
+    def _iterate(self, gradient: np.ndarray) -> None:
+        x, coupling = self.x, self.coupling
+        tolerance = max(0.3 * self.tol, min(MODEL_ACCURACY * self.errors[-1], 0.1))
+        self.failures += not self._solve_inner(gradient, tolerance)
+        self._sweep()
+        if np.linalg.norm(self.x - x) > NEGLIGIBLE_STEP * np.linalg.norm(x):
+            self.inner.learn(self.x - x, self.coupling - coupling)
+
+    def _safeguard(self) -> None:
+        """Once the model stops paying, the inner solve gets the true Jacobian. If that is no help either, give up."""
+
+        def stuck(sweeps: int, factor: float) -> bool:
+            errors = self.errors[1:]
+            return len(errors) > sweeps and min(errors[-sweeps:]) > factor * min(errors[:-sweeps])
+
+        if self.exact and stuck(8 if self.failures < 2 else 1, 0.9):
+            if self.inner.seems_monotone():
+                cause = "the linear solver or rounding allows no more; tighten petsc_options, or raise tol"
+            else:
+                cause = "the game is not monotone, so it may have no equilibrium; higher costs would make it so"
+            raise Stalled(f"its error stays at {min(self.errors):.1e}, probably because {cause}")
+        if self.failures > 0 or stuck(3, 0.2):
+            self.exact = True
+            self.inner.distrust_model()
+
+    def _solve_inner(self, gradient: np.ndarray, tolerance: float) -> bool:
+        """Solve on the working set, and let it grow until the watched samples keep their bounds."""
+        game, breaches, error = self.game, self.breaches, np.inf
+        # Far from the solution there is no telling which samples will matter, so all are watched.
+        watched = None if self.errors[-1] > 1 else self._nearest_samples(breaches)
+        for _ in range(MAX_INNER_SOLVES):
+            grown = self._grow(breaches, game.breach_allowed(tolerance))
+            if not grown and error <= tolerance:
+                break
+            # While rows are missing, accuracy beyond their breach is wasted.
+            wanted = max(tolerance, 0.1 * game.breach_error(breaches.largest)) if grown else tolerance
+            solution = self.inner.solve(self.x, gradient, FLOOR_TOLERANCE if self.is_least_norm else wanted)
+            self.x, gradient, error = solution.x, solution.gradient, solution.error
+            if not error <= wanted:
+                require_satisfiable(self.inner.rows, self.inner.uncoupled_system())
+                return False
+            breaches = self.scenarios.breaches(game.strategies(self.x), watched)
+            game.state_size = max(game.state_size, breaches.effect_size)
+            if watched is None and breaches.largest < 3 * NEAR_BOUND * game.state_size:
+                watched = self._nearest_samples(breaches)
+        return True
+
+    def _grow(self, breaches: Breaches, allowed: float) -> bool:
+        """Add some of the inequalities that are breached by more than is allowed, if there are any."""
+        missing = self.inner.rows.missing(breaches, allowed)
+        if missing.size == 0:
+            return False
+        if isinstance(self.inner, DenseSolver):
+            rows, chosen = self.inner.rows, self.inner.choose(missing, breaches)
+            binding = rows.binding()
+            fits = choice.dense_bytes(self.game, len(rows) + chosen.size) <= self.memory
+            if not self._prefers_sparse(binding[0].size + BINDING_SHARE * missing.size if fits else np.inf):
+                if not fits:
+                    raise Unsuited(f"{len(rows) + chosen.size} rows of the shared constraint do not fit into memory")
+                self.inner.add(chosen, np.zeros(chosen.size), allowed)
+                return True
+            self.store.clear()
+            self.inner = SparseSolver(self.game)
+            self.inner.add(*binding, allowed)
+            missing = missing[self.inner.rows.is_new(missing)]
+        self.inner.add(missing, np.zeros(missing.size), allowed)
+        return True
+
+    def _prefers_sparse(self, binding: float) -> bool:
+        sparse = choice.sparse_work(self.game, constrained=binding > 0, memory=self.memory)
+        return sparse < choice.dense_work(self.game, binding)
+
+    def _nearest_samples(self, breaches: Breaches) -> np.ndarray:
+        count = max(WATCHED_SAMPLES, int(WATCHED_SHARE * self.scenarios.count))
+        nearest = np.argsort(-breaches.by_sample, kind="stable")[:count]
+        return np.union1d(nearest, breaches.worst_sample[breaches.by_node > -NEAR_BOUND * self.game.state_size])
+
+    def _sweep(self) -> None:
+        scenarios, game, rows = self.scenarios, self.game, self.inner.rows
+        x = game.strategies(self.x)
+        coupling = scenarios.coupling.apply(x) if scenarios.coupled else np.zeros(x.size)
+        self.coupling, self.breaches = coupling / game.unit, scenarios.breaches(x)
+        self.gradient = scenarios.cost * (scenarios.mass @ x) / game.unit + self.coupling + game.offset
+        self.reaction, self.slacks = rows.apply_transpose(rows.multipliers), rows.slacks(self.x)
+        game.take_sizes(self.breaches, self.coupling, self.reaction)
+        breach = max(self.breaches.largest, rows.miss(self.slacks, rows.multipliers))
+        stationarity = game.stationarity(self.x, self.gradient + self.reaction)
+        self.errors.append(float(np.maximum(stationarity, game.breach_error(breach))))
+        # What the last complete sweep has seen, in the game's units.
+        self.strategies, self.binding = x, rows.binding()
+
+    def _kkt_residual(self) -> KKTResidual:
+        x, rows, scenarios = self.strategies, self.inner.rows, self.scenarios
+        scale = rows.lengths * scenarios.inequalities.metric(rows.indices)
+        margins, multipliers = (self.slacks * scale)[~rows.equations], (rows.multipliers / scale)[~rows.equations]
+        stepped = prox(x - (self.gradient + self.reaction) * self.game.unit, scenarios.box, scenarios.sparsity)
+        return kkt.of_sums(self.breaches.norm**2, kkt.squared_complementarity(margins, multipliers), x, stepped)

@@ -1,0 +1,129 @@
+"""The game in units where every cost is 1, and how far a point is from solving it, whatever the user's units.
+
+With ξ = unit ∘ x and unit = √cost, the pseudo-gradient is mass ξ + K̂ ξ + offset, for K̂ = K / (unit unitᵀ). The whole
+method works in ξ, and calls it x. A cost that is negligible beside K is raised to a floor for this purpose.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fegame.core.scenarios import Breaches, Scenarios, Subsample, prox
+from fegame.methods.working_set.subsample import stratified
+
+COST_FLOOR = 1e-11
+"""As a share of ‖K‖. Below it, a step of length 1 / cost would be mostly rounding error."""
+STATE_WEIGHT = 100
+"""A breach is held to a tolerance this much tighter than the controls are."""
+CANCELLATION = 1e-4
+"""A gradient need not vanish to less than `tol` times this share of the terms that cancel in it."""
+IDLE_SHARE = 1e-2
+"""A player who does next to nothing is judged against this share of all controls, and such an effect likewise."""
+TINY = 1e-150
+
+
+@dataclass
+class ScaledGame:
+    scenarios: Scenarios
+    unit: np.ndarray
+    strengths: np.ndarray  # about the norm of each player's part of K̂
+    missing_cost: np.ndarray  # the share of the cost 1 that only its floor has added
+    box: np.ndarray
+    sparsity: np.ndarray
+    offset: np.ndarray
+    natural_length: float  # the size of the controls that the targets or the box ask for
+    least_length: float  # stands in for ‖ξ‖ near a solution that is zero
+    least_state: float  # stands in for the states' size while they are still zero
+    term_sizes: np.ndarray  # for each player, the size of the terms that cancel in its gradient
+    state_size: float = 0.0  # what a breach is relative to
+
+    @property
+    def stiffness(self) -> float:
+        """About the norm of the whole Jacobian."""
+        return 1 + float(self.strengths.max())
+
+    def coupling(self, x: np.ndarray, subsample: Subsample | None = None) -> np.ndarray:
+        """K̂ ξ"""
+        if not self.scenarios.coupled:
+            return np.zeros(x.size)
+        return self.scenarios.coupling.apply(x / self.unit, subsample) / self.unit
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.scenarios.mass @ x + self.coupling(x)
+
+    def strategies(self, x: np.ndarray) -> np.ndarray:
+        """In the game's units, and exactly on the bounds that ξ has reached."""
+        box = self.scenarios.box
+        return np.select(list(x == self.box), box, np.clip(x / self.unit, *box))
+
+    def take_sizes(self, breaches: Breaches, *terms: np.ndarray) -> None:
+        """Errors are relative to the terms that cancel in each gradient, and to the controls' effect on the state."""
+        self.term_sizes = sum(map(self._norms, terms), self._norms(self.offset))
+        self.state_size = breaches.effect_size + IDLE_SHARE * breaches.state_size
+        self.state_size += max(breaches.largest, 0) + self.least_state
+
+    def lengths(self, x: np.ndarray) -> np.ndarray:
+        """For each player, what its error is relative to."""
+        return self._norms(x) + IDLE_SHARE * np.linalg.norm(x) + self.least_length
+
+    def stationarity(self, x: np.ndarray, gradient: np.ndarray) -> float:
+        """The relative length of a proximal gradient step, which estimates the controls' relative error.
+
+        The step is 1 / cost, unless a tiny cost would then magnify the gradient's rounding error beyond any tolerance.
+        """
+        lengths = self.lengths(x)
+        step = self.spread(lengths / (lengths + CANCELLATION * self.term_sizes))
+        return float((self._norms(x - prox(x - step * gradient, self.box, step * self.sparsity)) / lengths).max())
+
+    def breach_error(self, breach: float) -> float:
+        return STATE_WEIGHT * breach / self.state_size
+
+    def breach_allowed(self, tolerance: float) -> float:
+        return tolerance * self.state_size / STATE_WEIGHT
+
+    def spread(self, by_player: np.ndarray) -> np.ndarray:
+        """Each player's value at all of its entries."""
+        return np.repeat(by_player, [block.stop - block.start for block in self.scenarios.blocks])
+
+    def _norms(self, x: np.ndarray) -> np.ndarray:
+        return np.array([np.linalg.norm(x[block]) for block in self.scenarios.blocks])
+
+
+def scale_game(scenarios: Scenarios, start: np.ndarray) -> ScaledGame:
+    blocks, sizes = scenarios.blocks, _coupling_sizes(scenarios)
+    costs = np.maximum([scenarios.cost[block.start] for block in blocks], COST_FLOOR * sizes)
+    costs[costs == 0] = 1
+    spread_costs = np.repeat(costs, [block.stop - block.start for block in blocks])
+    unit = np.sqrt(spread_costs)
+    box, offset, stiffness = scenarios.box * unit, scenarios.gradient_offset / unit, 1 + (sizes / costs).max()
+    response = float(np.linalg.norm(offset) / stiffness)
+    first_move = np.clip(-offset / stiffness, *box) / unit
+    # The least sizes lie far below anything that the data ask for, but far above its rounding error.
+    least_length = 1e-4 * min(response, np.linalg.norm(np.diff(box, axis=0))) + 1e-9 * np.linalg.norm(start * unit)
+    return ScaledGame(
+        scenarios=scenarios,
+        unit=unit,
+        strengths=sizes / costs,
+        missing_cost=np.where(box[0] < box[1], 1 - scenarios.cost / spread_costs, 0),
+        box=box,
+        sparsity=scenarios.sparsity / unit,
+        offset=offset,
+        natural_length=max(response, float(np.linalg.norm(np.clip(0, *box)))),
+        least_length=float(least_length) + TINY,
+        least_state=1e-6 * scenarios.breaches(first_move, np.array([0])).effect_size + TINY,
+        term_sizes=np.zeros(len(blocks)),
+    )
+
+
+def _coupling_sizes(scenarios: Scenarios, probes: int = 4) -> np.ndarray:
+    """About the norm of each player's part of K, from random probes. Zero for a player who cannot move."""
+    coupling, sizes, random = scenarios.coupling, np.zeros(len(scenarios.blocks)), np.random.default_rng(0)
+    if scenarios.coupled:
+        subsample = stratified(coupling, most=2)
+        for player, block in enumerate(scenarios.blocks):
+            if np.less(*scenarios.box[:, block]).any():
+                images = coupling.sensitivity(
+                    subsample, player, random.standard_normal((probes, block.stop - block.start))
+                )
+                sizes[player] = np.linalg.norm(images) / np.sqrt(probes)
+    return sizes
