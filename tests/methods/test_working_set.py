@@ -237,3 +237,9 @@ def test_an_impossible_tolerance_stalls():
     with pytest.raises(fegame.NotConvergedError, match="raise tol") as caught:
         fegame.solve(build(model()), tol=1e-20)
     assert caught.value.result.status == "stalled"
+
+
+def test_a_start_from_a_game_with_more_bounds(inner_solver):
+    spec = model(count=3, state_bounds=(None, 0.04))
+    loose = spec | {"state_bounds": (-0.01, None)}
+    DenseGame(loose).assert_equilibrium(fegame.solve(build(loose), initial=fegame.solve(build(spec))))

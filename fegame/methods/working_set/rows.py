@@ -57,7 +57,8 @@ class Rows(ABC):
     def _append(self, indices: np.ndarray, lengths: np.ndarray, multipliers: np.ndarray, allowed: float) -> np.ndarray:
         """Rows that no control reaches are left out, and an equation is held once. Returns which were kept."""
         scenarios, opposites = self.scenarios, self.scenarios.numbering.opposite(indices)
-        kept, limits = lengths > 0, scenarios.limits(indices)
+        limits = scenarios.limits(indices)
+        kept = (lengths > 0) & (limits < np.inf)  # A warm start may bring rows whose bound is gone.
         if (hopeless := indices[~kept & (limits < -allowed)]).size:
             place = scenarios.inequalities.describe(hopeless[0])
             raise InfeasibleError(f"the game is infeasible: no control can mend the breach of {place}")

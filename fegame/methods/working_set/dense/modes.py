@@ -115,10 +115,10 @@ def _strongest_modes(
     while len(rows) < min(most, size):
         count = min(max(FIRST_PROBES, len(rows) // 2), min(most, size) - len(rows))
         images = coupling.sensitivity(subsample, player, random.standard_normal((count, size))) / (cost * count**0.5)
-        for _ in range(2):
-            images -= (images @ rows.T) @ rows
-        _, strengths, directions = np.linalg.svd(images, full_matrices=False)
-        rows, tail = np.vstack([rows, directions[strengths > NEGLIGIBLE]]), strengths[-1]
+        _, strengths, directions = np.linalg.svd(images - (images @ rows.T) @ rows, full_matrices=False)
+        # Rounding leaves much of the old rows in a weak direction, so they are taken out once more.
+        directions, tail = directions[strengths > NEGLIGIBLE], strengths[-1]
+        rows = np.vstack([rows, np.linalg.qr((directions - (directions @ rows.T) @ rows).T)[0].T])
         if strengths[0] <= CUTOFF or tail <= NEGLIGIBLE:
             break
     return rows, tail if len(rows) < size and tail > NEGLIGIBLE else 0.0

@@ -1,6 +1,6 @@
 """The interior-point method's linear system, on dense rows.
 
-With H = D + Qᵀ C Q in place of J, and the Gram matrix Γ of `dual_matrix` for the weights 1 / (D + barrier), it reduces to
+With H = D + Qᵀ C Q in place of J, and the Gram matrix Γ of `dual_matrix` for the weights 1 / (D + barrier), it reads
 
     (I + C Γ_QQ) w + C Γ_QR dz = C Q weights b
     Γ_RQ w + (Γ_RR + compliance) dz = R weights b − c.
