@@ -23,11 +23,6 @@ def rod():
     return fegame.solve(heated(unit_mesh("interval")))
 
 
-@pytest.fixture(scope="module")
-def square():
-    return fegame.solve(heated(unit_mesh("triangle")))
-
-
 @pytest.mark.parametrize(
     ("cell", "degree", "topology"),
     [
@@ -47,7 +42,8 @@ def test_the_file_holds_the_statistics_of_the_states(cell, degree, topology, tmp
     assert (grid.get("Name"), grid.find("Topology").get("TopologyType")) == ("max_iterations", topology)
 
 
-def test_a_bound_that_binds_is_not_breached(square, tmp_path):
+def test_a_bound_that_binds_is_not_breached(tmp_path):
+    square = fegame.solve(heated(unit_mesh("triangle")))
     square.export(tmp_path / "fields.xdmf")
     arrays = assert_exported(square, tmp_path / "fields.xdmf")
     assert arrays["binding_frequency"].any()

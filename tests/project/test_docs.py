@@ -3,6 +3,8 @@
 import re
 import shutil
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import pytest
 import ufl
