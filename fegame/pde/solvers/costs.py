@@ -21,8 +21,9 @@ FEWEST_IN_PASS = 4
 """A pass over a batch takes about as long as this many solves with single operators."""
 FEWEST_RIGHT_SIDES = 3
 """With fewer right sides for a single operator, a pass for each is faster than one with idle lanes."""
-DENSE_WORK = 1000
-"""Multiply-adds for each entry of a factor beyond which the dense BLAS of MUMPS beats the kernel on one operator."""
+DENSE_WORK = 2000
+"""Multiply-adds for each entry of a factor beyond which a single operator goes to MUMPS, whose dense BLAS gains with
+them. It is an extrapolation: at 565, on a cube of 64,000 nodes, the kernel still factorises twice as fast."""
 DENSE_FILL_SIZE = 2500
 """In 3D, beyond this many nodes, MUMPS factorises several times faster than PETSc's own code."""
 

@@ -45,6 +45,10 @@ class Pass(NamedTuple):
         padded = np.array([*requests, *[IDLE] * (lanes - len(requests))], dtype=np.int64)
         return cls(batch, padded, sum(request != IDLE for request in requests))
 
+    @classmethod
+    def single(cls, operator: Operator) -> "Pass":
+        return cls((operator,), np.zeros(1, dtype=np.int64), 1)
+
     @property
     def lanes(self) -> int:
         return len(self.requests)

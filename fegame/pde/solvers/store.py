@@ -32,9 +32,9 @@ class SolverStore:
 
     def find(self, batch: Batch) -> Solver | None:
         """If there is none, the caller will make one, so the passing solver is dropped to make room."""
-        if batch in self._copies:
-            self._copies[batch] = self._copies.pop(batch)
-        solver = self.kept.get(batch) or self._copies.get(batch) or self._passing.get(batch)
+        solver = self.kept.get(batch) or self._passing.get(batch)
+        if solver is None and batch in self._copies:
+            solver = self._copies[batch] = self._copies.pop(batch)
         if solver is None:
             self._passing.clear()
         return solver

@@ -21,35 +21,42 @@ class Workspace:
     def __init__(self, size: int) -> None:
         self.size = size
         # Pages that are never written take no memory.
-        self._rhs, self._solution = aligned_empty(size * WIDEST_ROW), aligned_empty(size * WIDEST_ROW)
+        self._memory = aligned_empty(size * WIDEST_ROW), aligned_empty(size * WIDEST_ROW)
+        self._views: dict[tuple[int, int], list[np.ndarray]] = {}
         self._renew_vectors()
 
     def right_sides(self, sides: int, lanes: int) -> np.ndarray:
         """The array to fill before `solve`."""
-        return self._rhs[: self.size * sides * lanes].reshape(self.size, sides, lanes)
+        return self._arrays(sides, lanes)[0]
 
     def solve(self, solver: Solver, sides: int, lanes: int, *, transposed: bool) -> np.ndarray:
         """A solver of a single operator takes each lane as one more right side."""
-        length = self.size * sides * lanes
-        rhs, solution = self._rhs[:length], self._solution[:length]
+        (rhs, solution), width = self._arrays(sides, lanes), sides * lanes
         try:
             if isinstance(solver, Factors):
-                if length not in self._ksps:
-                    self._ksps[length] = BatchKSP(rhs, solution)
-                self._ksps[length].solve(solver, transposed=transposed)
+                if width not in self._ksps:
+                    self._ksps[width] = BatchKSP(rhs.reshape(-1), solution.reshape(-1))
+                self._ksps[width].solve(solver, transposed=transposed)
+            elif width == 1:
+                solution[:, 0, 0] = self._solve_column(solver, rhs[:, 0, 0], transposed)
             else:
-                self._solve_columns(solver, rhs.reshape(self.size, -1), solution.reshape(self.size, -1), transposed)
+                for load, solved in zip(rhs.reshape(-1, width).T, solution.reshape(-1, width).T, strict=True):
+                    solved[:] = self._solve_column(solver, load, transposed) if load.any() else 0  # Lanes may be idle.
         except BaseException:
             self._renew_vectors()  # PETSc leaves those of a failed solve locked.
             raise
-        return solution.reshape(self.size, sides, lanes)
+        return solution
 
-    def _solve_columns(self, solver: LinearSolver, rhs: np.ndarray, solution: np.ndarray, transposed: bool) -> None:
-        for column, is_loaded in enumerate(rhs.any(axis=0) if rhs.shape[1] > 1 else [True]):
-            if is_loaded:
-                self._column.array_w[:] = rhs[:, column]
-                solver.solve(self._column, self._solved_column, transposed=transposed)
-            solution[:, column] = self._solved_column.array_r if is_loaded else 0
+    def _arrays(self, sides: int, lanes: int) -> list[np.ndarray]:
+        if (sides, lanes) not in self._views:
+            length = self.size * sides * lanes
+            self._views[sides, lanes] = [array[:length].reshape(self.size, sides, lanes) for array in self._memory]
+        return self._views[sides, lanes]
+
+    def _solve_column(self, solver: LinearSolver, load: np.ndarray, transposed: bool) -> np.ndarray:
+        self._column.array_w[:] = load
+        solver.solve(self._column, self._solved_column, transposed=transposed)
+        return self._solved_column.array_r
 
     def _renew_vectors(self) -> None:
         self._ksps: dict[int, BatchKSP] = {}

@@ -50,6 +50,8 @@ class Ensemble:
             (mass, np.repeat([other is mass for other in model.observed_masses], model.controls.sizes))
             for mass in {id(mass): mass for mass in model.observed_masses}.values()
         ]
+        # In an array of controls × observed regions, each control's entry for the region that its own player observes.
+        self._observed_by_owner = np.flatnonzero(np.column_stack([entries for _, entries in self.observers]))
         free = memory.available(comm)
         with parallel.shared_failure(comm):
             with model.borrowed_inputs():
@@ -61,6 +63,8 @@ class Ensemble:
                 options = options or costs.default_options(model.size, dimension, budget)
                 self.operators = Operators(model.dirichlet.pattern, dimension, options, budget)
                 self._assemble()
+            self._group_weights = np.array([group.weight for group in self.groups])
+            self._unit_weights = np.ones(len(self.groups))
             batches = self.operators.factorise()
             self._maps = Maps(self.operators, self.groups, model.dirichlet.free, model.controls.nodes.size)
             self.gradient_offset = self._solve_offsets(batches)
@@ -69,7 +73,6 @@ class Ensemble:
         parallel.total(comm, self.control_bounds[0], MPI.MAX)
         parallel.total(comm, self.control_bounds[1], MPI.MIN)
         self._responses = Responses(self._maps)
-        self._group_weights = np.array([group.weight for group in self.groups])
 
     def respond(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
         """Each group's response to x, valid until the next call. Only the given groups need be right."""
@@ -81,13 +84,13 @@ class Ensemble:
 
     def own_pull_back(self, loads: np.ndarray, out: np.ndarray) -> None:
         """out += Σ_g S_gᵀ loads[g], over this rank's groups."""
-        pulled, loaded = AdjointSum(self._maps, 1), np.flatnonzero(loads.any(axis=1))
+        pulled, loaded = AdjointSum(self._maps, 1), loads.any(axis=1).nonzero()[0]
         passes = self._responses.sweep if len(loaded) == len(self.groups) else self._maps.passes(loaded)
         for done, current in enumerate(passes):
             pulse("solving the adjoints", done, len(passes))
             rhs = self.operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
             lanes.interleave(loads, current.requests, self._maps.position, rhs)
-            pulled.add(current, np.ones(current.lanes))
+            pulled.add(current, self._unit_weights)
         out += pulled.total()[:, 0]
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
@@ -155,7 +158,7 @@ class Ensemble:
 
     def _coupling(self, responses: Iterable[tuple[Pass, np.ndarray]], group_weights: np.ndarray) -> np.ndarray:
         by_observer = self._pull_back_observed(responses, self._observed_masses, group_weights)
-        return np.select([entries for _, entries in self.observers], list(by_observer.T))
+        return by_observer.take(self._observed_by_owner)
 
     def _pull_back_observed(
         self, responses: Iterable[tuple[Pass, np.ndarray]], observation: Observation, group_weights: np.ndarray
@@ -163,7 +166,7 @@ class Ensemble:
         pulled = AdjointSum(self._maps, observation.count)
         for current, states in responses:
             for sides in observation.load(states):
-                pulled.add(current, group_weights[current.requests], sides)
+                pulled.add(current, group_weights, sides)
         return pulled.total()
 
     @cached_property
@@ -285,7 +288,7 @@ class Ensemble:
                 rhs -= targets[:, sides, order].T
             else:
                 rhs -= np.multiply.outer(self.target_loads[0, sides].T[order], totals)
-            pulled.add(current, np.ones(current.lanes), sides)
+            pulled.add(current, self._unit_weights, sides)
 
 
 def _require_indexable(samples: int, nodes: int) -> None:

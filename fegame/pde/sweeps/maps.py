@@ -51,7 +51,10 @@ class Observation:
             states = states.copy()  # They may be a solution, which the first solve overwrites.
         for sides, matrix, rows in self._parts:
             rhs = self._operators.right_sides(sides.stop - sides.start, states.shape[-1])
-            lanes.multiply(matrix, states, rows, rhs)
+            if rhs.shape[-1] == 1:  # SciPy is called faster, which counts on small meshes.
+                rhs.reshape(-1)[:] = matrix @ states.reshape(-1)
+            else:
+                lanes.multiply(matrix, states, rows, rhs)
             yield sides
 
 
@@ -61,32 +64,42 @@ class Maps:
     def __init__(self, operators: Operators, groups: list[Group], free: np.ndarray, controls: int) -> None:
         self.operators, self.groups, self.controls = operators, groups, controls
         self.order, self.position = operators.ordering.order, operators.ordering.position
-        self._fixed_rows = self.position[~free]
-        is_shared = len(groups) > 0 and all(group.control is groups[0].control for group in groups)
-        self.shared_control = groups[0].control if is_shared else None
+        self._fixed_rows, self._each_control = self.position[~free], np.arange(controls, dtype=np.uint32)
+        self.shares_control = len(groups) > 0 and all(group.control is groups[0].control for group in groups)
+        if self.shares_control:
+            self._ordered_control = groups[0].control[self.order]
+            self.ordered_control_transposed = scipy.sparse.csr_array(self._ordered_control.T)
 
     # One group, with any number of right sides
 
     def forward(self, group: Group, x: np.ndarray) -> np.ndarray:
         """S_g x, for a vector or for each column."""
-        columns = x[:, None] if x.ndim == 1 else x
-        out = np.empty((self.operators.size, columns.shape[1]))
-        for chunk, current in _chunks(group, columns.shape[1]):
+        if x.ndim == 1:
+            self.operators.right_sides(1, 1)[:, 0, 0] = (group.control @ x).take(self.order)
+            return self.solve(Pass.single(group.operator)).take(self.position)
+        out = np.empty((self.operators.size, x.shape[1]))
+        for chunk, current in _chunks(group, x.shape[1]):
             padded = np.zeros((self.controls, current.lanes))
-            padded[:, : current.busy] = columns[:, chunk]
+            padded[:, : current.busy] = x[:, chunk]
             lanes.multiply(group.control, padded, self.position, self.operators.right_sides(1, current.lanes))
             out[:, chunk] = self.solve(current)[:, 0].take(self.position, axis=0)[:, : current.busy]
-        return out.reshape(len(out), *x.shape[1:])
+        return out
 
     def adjoint(self, group: Group, load: np.ndarray) -> np.ndarray:
         """S_gᵀ load, for a vector or for each column."""
-        columns = load[:, None] if load.ndim == 1 else load
-        out = np.empty((self.controls, columns.shape[1]))
-        for chunk, current in _chunks(group, columns.shape[1]):
+        if load.ndim == 1:
+            self.operators.right_sides(1, 1)[:, 0, 0] = load.take(self.order)
+            solution = self.solve(Pass.single(group.operator), transposed=True)
+            if self.shares_control:
+                return self.ordered_control_transposed @ solution.reshape(-1)
+            return solution.take(self.position) @ group.control
+        out = np.empty((self.controls, load.shape[1]))
+        for chunk, current in _chunks(group, load.shape[1]):
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
-            rhs[:, : current.busy], rhs[:, current.busy :] = columns[self.order, chunk], 0
-            out[:, chunk] = self._pull_back_columns(group, current)
-        return out.reshape(len(out), *load.shape[1:])
+            rhs[:, : current.busy], rhs[:, current.busy :] = load[self.order, chunk], 0
+            images = lanes.multiply_transposed(group.control, self.solve(current, transposed=True), self.position)
+            out[:, chunk] = images[:, : current.busy]
+        return out
 
     def adjoint_of_nodes(self, group: Group, nodes: np.ndarray) -> np.ndarray:
         """The rows of S_g at the nodes. The first half of each solve touches only a path to the root of the tree."""
@@ -95,12 +108,9 @@ class Maps:
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
             rhs.fill(0)
             rhs[rows[chunk], np.arange(current.busy)] = 1
-            out[chunk] = self._pull_back_columns(group, current).T
+            images = lanes.multiply_transposed(group.control, self.solve(current, transposed=True), self.position)
+            lanes.deinterleave(images, current.requests, self._each_control, out[chunk])
         return out
-
-    def _pull_back_columns(self, group: Group, current: Pass) -> np.ndarray:
-        solution = self.solve(current, transposed=True)
-        return lanes.multiply_transposed(group.control, solution, self.position)[:, : current.busy]
 
     # Many groups
 
@@ -108,15 +118,18 @@ class Maps:
         return self.operators.passes({index: self.groups[index].operator for index in indices}, regroup=regroup)
 
     def solve(self, current: Pass, sides: int = 1, *, transposed: bool = False) -> np.ndarray:
-        """With the right sides at the free nodes alone. The solution is zero at the others."""
+        """Solve for the operators' right sides. What these hold at the fixed nodes does not reach the free ones."""
+        if not self.operators.options:
+            return self.operators.solve(current, sides, transposed=transposed)
+        # An iteration would count the fixed nodes in its residual, and would only come close to zero there.
         self.operators.right_sides(sides, current.lanes)[self._fixed_rows] = 0
         solution = self.operators.solve(current, sides, transposed=transposed)
-        solution[self._fixed_rows] = 0  # An iteration only comes close.
+        solution[self._fixed_rows] = 0
         return solution
 
     def responses(self, passes: Sequence[Pass], x: np.ndarray) -> Iterator[tuple[Pass, np.ndarray]]:
         """S_g x in each lane. It solves as the caller goes, so that adjoint solves find the factors still at hand."""
-        shared_load = None if self.shared_control is None or not passes else (self.shared_control @ x)[self.order]
+        shared_load = self._ordered_control @ x if self.shares_control and passes else None
         for done, current in enumerate(passes):
             pulse("solving the states", done, len(passes))
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
@@ -134,29 +147,25 @@ class AdjointSum:
     def __init__(self, maps: Maps, count: int) -> None:
         self._maps = maps
         # With a shared B, the sum is of the adjoint states. Otherwise it is of their images.
-        self._sum = np.zeros((maps.controls if maps.shared_control is None else maps.operators.size, count))
+        self._sum = np.zeros((maps.operators.size if maps.shares_control else maps.controls, count))
 
     def add(self, current: Pass, weights: np.ndarray, sides: slice = slice(0, 1)) -> None:
-        """The loads f_gq of some q stand in the operators' right sides. `weights` has one for each lane."""
-        maps, count = self._maps, sides.stop - sides.start
+        """The loads f_gq of some q stand in the operators' right sides. `weights` has one for each of all groups."""
+        maps, count, in_lanes = self._maps, sides.stop - sides.start, weights[current.requests]
         solution = maps.solve(current, count, transposed=True)
-        if maps.shared_control is not None:
-            weights = np.where(current.requests == IDLE, 0.0, weights)
-            self._sum[:, sides] += (solution.reshape(-1, current.lanes) @ weights).reshape(-1, count)
+        if maps.shares_control:
+            if current.busy < current.lanes:
+                in_lanes[current.requests == IDLE] = 0
+            self._sum[:, sides] += solution.reshape(-1, current.lanes).dot(in_lanes).reshape(-1, count)
             return
         for lane, index in enumerate(current.requests):
             if index != IDLE:
-                adjoint_states = weights[lane] * solution[:, :, lane]
-                self._sum[:, sides] += lanes.multiply_transposed(
-                    maps.groups[index].control, adjoint_states, maps.position
-                )
+                control, adjoint_states = maps.groups[index].control, in_lanes[lane] * solution[:, :, lane]
+                self._sum[:, sides] += lanes.multiply_transposed(control, adjoint_states, maps.position)
 
     def total(self) -> np.ndarray:
         """controls × q"""
-        control = self._maps.shared_control
-        if control is None:
-            return self._sum
-        return lanes.multiply_transposed(control, self._sum, self._maps.position)
+        return self._maps.ordered_control_transposed @ self._sum if self._maps.shares_control else self._sum
 
 
 def _chunks(group: Group, count: int) -> Iterator[tuple[slice, Pass]]:

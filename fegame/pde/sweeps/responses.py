@@ -17,20 +17,19 @@ class Responses:
         self._maps, self.sweep = maps, maps.passes(range(len(maps.groups)))
         self._values = np.zeros((len(maps.groups), maps.operators.size))
         self._x = np.zeros(maps.controls)
-        self._known = np.ones(len(maps.groups), dtype=bool)
+        self._known = np.ones(len(maps.groups) + 1, dtype=bool)  # Idle lanes mark the last element.
         # A sweep does not reuse what was solved apart from it, so that its rounding does not depend on earlier calls.
         self._passes_done = len(self.sweep)
 
     def to(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
         """groups × nodes, valid until the next call. Only the rows of the given groups need be right."""
         self._move_to(x)
-        wanted = np.zeros_like(self._known)
-        wanted[slice(None) if groups is None else np.asarray(groups, dtype=np.intp)] = True
-        if wanted.all():
+        wanted = None if groups is None else np.unique(np.asarray(groups, dtype=np.intp))
+        if wanted is None or len(wanted) == len(self._values):
             for _ in self._finish_sweep():
                 pass
         else:
-            for current, solution in self._maps.responses(self._maps.passes(np.flatnonzero(wanted & ~self._known)), x):
+            for current, solution in self._maps.responses(self._maps.passes(wanted[~self._known[wanted]]), x):
                 self._store(current, solution)
         return self._values
 
@@ -45,7 +44,7 @@ class Responses:
         yield from self._finish_sweep()
 
     def _move_to(self, x: np.ndarray) -> None:
-        if not np.array_equal(x, self._x):
+        if (x != self._x).any():
             self._known[:], self._passes_done = False, 0
             self._x[:] = x
 
@@ -57,4 +56,4 @@ class Responses:
 
     def _store(self, current: Pass, solution: np.ndarray) -> None:
         lanes.deinterleave(solution.reshape(-1, current.lanes), current.requests, self._maps.position, self._values)
-        self._known[current.requests[current.requests >= 0]] = True
+        self._known[current.requests] = True

@@ -72,5 +72,5 @@ def _pull_back(
 ) -> np.ndarray:
     """`factors` is the sample's scale at the free nodes, and 0 at the fixed ones."""
     operators.right_sides(1, 1)[:, 0, 0] = (factors * load)[operators.ordering.order]
-    solution = operators.solve(Pass.of((operator,), [0], lanes=1), transposed=True)
+    solution = operators.solve(Pass.single(operator), transposed=True)
     return lanes.multiply_transposed(system.control, solution, operators.ordering.position)[:, 0]
