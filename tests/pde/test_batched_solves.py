@@ -12,8 +12,9 @@ from fegame import InputError
 from fegame.pde.solvers import costs, factors, supernodes
 from fegame.pde.solvers.factors import Factors
 from fegame.pde.solvers.linear_solver import LinearSolver
-from fegame.pde.solvers.operators import IDLE, Operators
+from fegame.pde.solvers.operators import Operators
 from fegame.pde.solvers.ordering import Ordering
+from fegame.pde.solvers.passes import IDLE
 
 
 def grid(*shape):

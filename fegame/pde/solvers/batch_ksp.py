@@ -9,6 +9,10 @@ from petsc4py import PETSc
 from fegame.pde.solvers.factors import Factors
 
 
+class _Matrix:
+    """The context of a Mat of type `python`. A direct solve never multiplies by it, so it needs no methods."""
+
+
 class _Preconditioner:
     """The context of a PC of type `python`."""
 
@@ -16,11 +20,11 @@ class _Preconditioner:
 
     def apply(self, _pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         rhs.copy(solution)
-        self.factors.substitute(solution.array_w, transposed=False)
+        self.factors.substitute(solution.array, transposed=False)
 
     def applyTranspose(self, _pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         rhs.copy(solution)
-        self.factors.substitute(solution.array_w, transposed=True)
+        self.factors.substitute(solution.array, transposed=True)
 
 
 class BatchKSP:
@@ -29,8 +33,8 @@ class BatchKSP:
     def __init__(self, rhs: np.ndarray, solution: np.ndarray) -> None:
         self._vectors = [PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (rhs, solution)]
         self._preconditioner = _Preconditioner()
-        # A direct solve never multiplies by the matrix, which only tells PETSc the size.
-        matrix = PETSc.Mat().createPython((rhs.size, rhs.size), comm=PETSc.COMM_SELF)
+        matrix = PETSc.Mat().createPython((rhs.size, rhs.size), _Matrix(), comm=PETSc.COMM_SELF)
+        matrix.setUp()
         self.ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         self.ksp.setOperators(matrix)
         self.ksp.setType("preonly")

@@ -8,7 +8,7 @@ import scipy.sparse
 from fegame.errors import InputError
 from fegame.jit import compiled
 from fegame.pde.solvers.linear_solver import SINGULAR
-from fegame.pde.solvers.simd import larger, unsigned
+from fegame.pde.solvers.simd import larger, signed, unsigned
 
 ROUNDING = 64 * np.finfo(float).eps
 """Matrices count as equal when they differ by less than this share of each row's diagonal entry."""
@@ -76,7 +76,7 @@ def _largest_entry(indptr: np.ndarray, entries: np.ndarray) -> tuple[float, bool
     for entry in range(len(entries)):
         largest = larger(largest, abs(entries[entry]))
     for row in range(len(indptr) - 1):
-        entry = np.int64(indptr[row])
+        entry = signed(indptr[row])
         while entry < indptr[row + 1] and entries[entry] == 0:
             entry += 1
         if entry == indptr[row + 1]:

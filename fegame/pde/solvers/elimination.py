@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fegame.jit import compiled
-from fegame.pde.solvers.simd import LANES, Packs, aligned_empty, width_of, zero_like
+from fegame.pde.solvers.simd import LANES, Packs, aligned_empty, signed, width_of, zero_like
 from fegame.pde.solvers.supernodes import STRIP, WIDEST, Supernodes
 
 _TILE_ROWS = 4
@@ -126,7 +126,7 @@ def _factorise(
 @compiled
 def _span(start: int, end: int) -> tuple[int, int]:
     """The start and the length, as signed numbers."""
-    return np.int64(start), np.int64(end) - np.int64(start)
+    return signed(start), signed(end) - signed(start)
 
 
 @compiled

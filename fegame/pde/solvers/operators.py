@@ -10,8 +10,8 @@ Right sides and solutions are [row, right side, lane], with their rows in the or
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -24,34 +24,11 @@ from fegame.pde.solvers.distinct import DistinctOperators, Operator
 from fegame.pde.solvers.factors import Factoriser, Factors, lanes_for
 from fegame.pde.solvers.linear_solver import LinearSolver, Recipe
 from fegame.pde.solvers.ordering import Ordering
+from fegame.pde.solvers.passes import Pass, passes_of
 from fegame.pde.solvers.residuals import Residual
 from fegame.pde.solvers.simd import LANES
 from fegame.pde.solvers.store import Batch, SolverStore
 from fegame.pde.solvers.workspace import Solver, Workspace
-
-IDLE = -1
-"""Marks a lane that serves no request."""
-
-
-class Pass(NamedTuple):
-    """One solve with a batch. If that is a single operator, it serves all the lanes."""
-
-    batch: Batch
-    requests: np.ndarray  # for each lane, the caller's number for what it solves there, or IDLE
-    busy: int  # the lanes that are not idle
-
-    @classmethod
-    def of(cls, batch: Batch, requests: Sequence[int], lanes: int) -> "Pass":
-        padded = np.array([*requests, *[IDLE] * (lanes - len(requests))], dtype=np.int64)
-        return cls(batch, padded, sum(request != IDLE for request in requests))
-
-    @classmethod
-    def single(cls, operator: Operator) -> "Pass":
-        return cls((operator,), np.zeros(1, dtype=np.int64), 1)
-
-    @property
-    def lanes(self) -> int:
-        return len(self.requests)
 
 
 class Operators:
@@ -118,7 +95,7 @@ class Operators:
             queues.setdefault(operator, []).append(request)
         batches = self._batches(list(queues)) if regroup else dict.fromkeys(self._homes[each] for each in queues)
         fewest = 1 if self._small else costs.FEWEST_IN_PASS
-        return [each for batch in batches for each in _passes_of(batch, queues, fewest)]
+        return [each for batch in batches for each in passes_of(batch, queues, fewest)]
 
     def right_sides(self, sides: int, lanes: int) -> np.ndarray:
         """The array to fill before `solve`, for at most `workspace.SIDES` right sides in each lane."""
@@ -218,7 +195,7 @@ class Operators:
         """Probe a batch. Returns what to try next for the operators that fail; it is an error if nothing is left."""
         direct = self._probe(batch, transposed=False)
         transposed = direct if batch[0].symmetric else self._probe(batch, transposed=True)
-        failed = {}
+        failed: dict[Operator, Recipe] = {}
         for operator, residual, transposed_residual in zip(batch, direct, transposed, strict=True):
             try:
                 recipe = residuals.next_recipe(self._recipes.get(operator), self.options, residual, transposed_residual)
@@ -250,20 +227,6 @@ class Operators:
             if not transposed:
                 operator.compliance = float(scipy.linalg.blas.dnrm2(x))
         return found
-
-
-def _passes_of(batch: Batch, queues: dict[Operator, list[int]], fewest: int) -> Iterator[Pass]:
-    """Empty the queues of a batch's operators: together while at least `fewest` of them wait, and then one by one."""
-    own_queues = [queues.get(operator, []) for operator in batch]
-    while len(batch) > 1 and sum(map(bool, own_queues)) >= fewest:
-        yield Pass.of(batch, [queue.pop() if queue else IDLE for queue in own_queues], LANES)
-    for operator, queue in zip(batch, own_queues, strict=True):
-        for start in range(0, len(queue), LANES):
-            requests = queue[start : start + LANES]
-            if len(requests) >= costs.FEWEST_RIGHT_SIDES:
-                yield Pass.of((operator,), requests, LANES)
-            else:
-                yield from (Pass.of((operator,), [request], 1) for request in requests)
 
 
 def _in_sample(operator: Operator, error: InputError) -> InputError:

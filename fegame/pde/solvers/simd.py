@@ -15,7 +15,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import ir
@@ -41,6 +41,11 @@ class Packs:
             raise ValueError(f"an array of shape {array.shape} and type {array.dtype} is not packs of {width} floats")
         self.array, self.address, self._numba_type_ = array, array.ctypes.data, _packs_type(width)
 
+    if TYPE_CHECKING:  # Only kernels can index it.
+
+        def __getitem__(self, index: Any) -> Any: ...
+        def __setitem__(self, index: Any, pack: Any) -> None: ...
+
 
 def aligned_empty(*shape: int) -> np.ndarray:
     """Like `np.empty`, but starting on a cache line."""
@@ -55,6 +60,12 @@ def unsigned(indices: np.ndarray) -> np.ndarray:
     if indices.dtype == np.int32:
         return indices.view(np.uint32)
     return indices.astype(np.uint32) if indices.max(initial=0) < 2**32 else indices
+
+
+@intrinsic
+def signed(_typing: Any, index: Any) -> Any:
+    """An index with which a kernel can subtract."""
+    return types.int64(index), lambda context, builder, _, values: context.cast(builder, values[0], index, types.int64)
 
 
 @intrinsic

@@ -7,7 +7,7 @@ factors from memory, so further right sides cost little. `supernodes.py` has the
 import numpy as np
 
 from fegame.jit import compiled
-from fegame.pde.solvers.simd import Packs, is_zero, prefetch, zero_like
+from fegame.pde.solvers.simd import Packs, is_zero, prefetch, signed, zero_like
 from fegame.pde.solvers.supernodes import STRIP, Supernodes
 
 _AHEAD = 64
@@ -19,7 +19,7 @@ def forward(supernodes: Supernodes, factor: Packs, inverse_pivots: Packs, x: Pac
     """x ← D⁻¹ L⁻¹ x. Supernodes in which x is zero are skipped, and for a point load that is nearly all."""
     column_starts, row_starts, rows, entry_starts = supernodes[:4]
     for node in range(len(column_starts) - 1):
-        first, end, entry = np.int64(column_starts[node]), np.int64(column_starts[node + 1]), entry_starts[node]
+        first, end, entry = signed(column_starts[node]), signed(column_starts[node + 1]), entry_starts[node]
         loaded = first
         while loaded < end and is_zero(x[loaded]):
             loaded += 1
@@ -60,7 +60,7 @@ def backward(supernodes: Supernodes, factor: Packs, x: Packs) -> None:
     """x ← U⁻ᵀ x. It reads the factor from its end to its start."""
     column_starts, row_starts, rows, entry_starts = supernodes[:4]
     for node in range(len(column_starts) - 2, -1, -1):
-        first, end, entry = np.int64(column_starts[node]), np.int64(column_starts[node + 1]), entry_starts[node + 1]
+        first, end, entry = signed(column_starts[node]), signed(column_starts[node + 1]), entry_starts[node + 1]
         width = min(end - first, STRIP)
         for strip in range(end - width, first - 1, -STRIP):
             sum0 = sum1 = sum2 = sum3 = zero_like(x)

@@ -9,6 +9,7 @@ block of the tracking terms' pseudo-gradient is
 with w_g = Σ p_m s_m² over the group's members. The first sum is the coupling, and the second the gradient's offset.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -26,14 +27,18 @@ from fegame.pde.declared.samples import Samples
 from fegame.pde.equations.model import Model, System
 from fegame.pde.solvers import costs, lanes, memory
 from fegame.pde.solvers.distinct import Operator
-from fegame.pde.solvers.operators import IDLE, Operators, Pass
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.solvers.passes import Pass
 from fegame.pde.solvers.workspace import WIDEST_ROW
 from fegame.pde.sweeps import kernels
 from fegame.pde.sweeps.maps import AdjointSum, Group, Maps, Observation
+from fegame.pde.sweeps.offsets import Offsets
 from fegame.pde.sweeps.responses import Responses
 
 FACTORS_SHARE = 0.7
 """The default budget's share of the memory that the samples' arrays leave. The rest is for the method."""
+_METHODS_ARRAYS = 3  # Of samples × nodes, which a method may need beside the offsets.
+_BOOKKEEPING_BYTES = 200  # A sample's weight, scale, fingerprint and the like.
 _CHUNK = 2**18  # Nodal values of states in memory at a time.
 
 
@@ -63,16 +68,15 @@ class Ensemble:
                 options = options or costs.default_options(model.size, dimension, budget)
                 self.operators = Operators(model.dirichlet.pattern, dimension, options, budget)
                 self._assemble()
-            self._group_weights = np.array([group.weight for group in self.groups])
-            self._unit_weights = np.ones(len(self.groups))
             batches = self.operators.factorise()
             self._maps = Maps(self.operators, self.groups, model.dirichlet.free, model.controls.nodes.size)
-            self.gradient_offset = self._solve_offsets(batches)
+            self.gradient_offset = Offsets(model, self._maps, self.states, self.target_loads).solve(batches)
         parallel.total(comm, self.gradient_offset)
         # A random bound on a control has to hold in every sample.
         parallel.total(comm, self.control_bounds[0], MPI.MAX)
         parallel.total(comm, self.control_bounds[1], MPI.MIN)
         self._responses = Responses(self._maps)
+        self._group_weights = np.array([group.weight for group in self.groups])
 
     def respond(self, x: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
         """Each group's response to x, valid until the next call. Only the given groups need be right."""
@@ -90,7 +94,7 @@ class Ensemble:
             pulse("solving the adjoints", done, len(passes))
             rhs = self.operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
             lanes.interleave(loads, current.requests, self._maps.position, rhs)
-            pulled.add(current, self._unit_weights)
+            pulled.add(current)
         out += pulled.total()[:, 0]
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
@@ -163,10 +167,10 @@ class Ensemble:
     def _pull_back_observed(
         self, responses: Iterable[tuple[Pass, np.ndarray]], observation: Observation, group_weights: np.ndarray
     ) -> np.ndarray:
-        pulled = AdjointSum(self._maps, observation.count)
+        pulled = AdjointSum(self._maps, observation.count, group_weights)
         for current, states in responses:
             for sides in observation.load(states):
-                pulled.add(current, group_weights, sides)
+                pulled.add(current, sides)
         return pulled.total()
 
     @cached_property
@@ -180,18 +184,18 @@ class Ensemble:
     # Building
 
     def _estimate_bytes(self) -> float:
-        """All but the factors, for the rank with the most samples. A method needs up to three more arrays of states."""
+        """All but the factors, for the rank with the most samples."""
         model, players = self.model, len(self.model.players)
-        arrays = 4 + 2 * model.state_bounds.random + players * model.targets.random
-        each = 8 * arrays * model.size + 200  # And a few numbers.
+        arrays = 1 + _METHODS_ARRAYS + 2 * model.state_bounds.random + players * model.targets.random
+        each = 8 * arrays * model.size + _BOOKKEEPING_BYTES
         first, second = (model.assemble(self.samples, m) for m in (0, min(1, len(self.samples) - 1)))
-        directions = [system.operator / max(np.abs(system.operator).max(), 1e-300) for system in (first, second)]
+        directions = [system.operator / (np.abs(system.operator).max() or 1) for system in (first, second)]
         if not np.allclose(directions[0], directions[1], rtol=0, atol=1e-12):
-            each += 8 * (first.operator.size + 2 * model.size)
+            each += 8 * (first.operator.size + 2 * model.size)  # Its own operator, response and load.
         if model.control.random:
-            each += 12 * first.control.nnz + 20 * model.size
+            each += 12 * first.control.nnz + 20 * model.size  # Its own control matrix, response and load.
         workspace = 2 * 8 * WIDEST_ROW * model.size
-        return each * -(-len(self.samples) // self.comm.size) + workspace
+        return each * math.ceil(len(self.samples) / self.comm.size) + workspace
 
     def _assemble(self) -> None:
         """All samples come before any factorisation, so that it knows which entries are zero in every one."""
@@ -233,62 +237,6 @@ class Ensemble:
         if local == 0 or self.model.control_bounds.random:
             np.maximum(self.control_bounds[0], system.control_bounds[0], out=self.control_bounds[0])
             np.minimum(self.control_bounds[1], system.control_bounds[1], out=self.control_bounds[1])
-
-    def _solve_offsets(self, batches: Iterable[tuple[Operator, ...]]) -> np.ndarray:
-        """Solve for the offsets as each batch is factorised. Returns this rank's part of the gradient's offset."""
-        model, groups_of = self.model, {group.operator: list[int]() for group in self.groups}
-        for index, group in enumerate(self.groups):
-            groups_of[group.operator].append(index)
-        masses, pulled = Observation(self.operators, model.observed_masses), AdjointSum(self._maps, len(model.players))
-        factorised = 0
-        for batch in batches:
-            groups = [index for operator in batch for index in groups_of[operator]]
-            members = {m: self.groups[index].operator for index in groups for m in self.groups[index].members}
-            for current in self.operators.passes(members):
-                pulse("factorising", factorised, len(groups_of))
-                self._turn_loads_into_offsets(current)
-            for current in self._maps.passes(groups):
-                pulse("factorising", factorised, len(groups_of))
-                self._add_gradient_offsets(current, masses, pulled)
-            factorised += len(batch)
-        by_player = pulled.total()
-        return np.concatenate([by_player[block, i] for i, block in enumerate(model.controls.blocks)])
-
-    def _turn_loads_into_offsets(self, current: Pass) -> None:
-        """The pass's requests are samples."""
-        offsets, fixed, position = self.states.offsets, self.model.dirichlet.fixed, self._maps.position
-        samples = current.requests[current.requests != IDLE]
-        boundary_values = offsets[samples[:, None], fixed]
-        rhs = self.operators.right_sides(1, current.lanes).reshape(-1, current.lanes)
-        lanes.interleave(offsets, current.requests, position, rhs)
-        rhs[position[fixed]] = 0
-        if rhs.any():
-            solution = self._maps.solve(current).reshape(rhs.shape)
-            lanes.deinterleave(solution, current.requests, position, offsets)
-            offsets[samples] *= self.states.scales[samples, None]
-            offsets[samples[:, None], fixed] = boundary_values
-
-    def _add_gradient_offsets(self, current: Pass, masses: Observation, pulled: AdjointSum) -> None:
-        """Each group's members are summed before the solve."""
-        size, order, random_targets = self.model.size, self._maps.order, len(self.target_loads) > 1
-        offsets, totals = np.zeros((current.lanes, size)), np.zeros(current.lanes)
-        targets = np.zeros((current.lanes if random_targets else 0, *self.target_loads.shape[1:]))
-        for lane, index in enumerate(current.requests):
-            for m in self.groups[index].members if index != IDLE else ():
-                factor = self.weights[m] * self.states.scales[m]
-                offsets[lane] += factor * self.states.offsets[m]
-                totals[lane] += factor
-                if random_targets:
-                    targets[lane] += factor * self.target_loads[m]
-        states = np.empty((size, current.lanes))
-        lanes.interleave(offsets, np.arange(current.lanes), self._maps.position, states)
-        for sides in masses.load(states):
-            rhs = self.operators.right_sides(sides.stop - sides.start, current.lanes)
-            if random_targets:
-                rhs -= targets[:, sides, order].T
-            else:
-                rhs -= np.multiply.outer(self.target_loads[0, sides].T[order], totals)
-            pulled.add(current, self._unit_weights, sides)
 
 
 def _require_indexable(samples: int, nodes: int) -> None:

@@ -14,7 +14,8 @@ import scipy.sparse
 from fegame.core.pulse import pulse
 from fegame.pde.solvers import lanes
 from fegame.pde.solvers.distinct import Operator
-from fegame.pde.solvers.operators import IDLE, Operators, Pass
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.solvers.passes import IDLE, Pass
 from fegame.pde.solvers.workspace import SIDES
 
 _WIDTHS = (1, 4, 8, 16)
@@ -144,14 +145,15 @@ class Maps:
 class AdjointSum:
     """Σ_g w_g S_gᵀ f_gq for each q, added up pass by pass."""
 
-    def __init__(self, maps: Maps, count: int) -> None:
-        self._maps = maps
+    def __init__(self, maps: Maps, count: int, weights: np.ndarray | None = None) -> None:
+        """There are `count` values of q. The groups' weights w_g are 1 unless they are given."""
+        self._maps, self._weights = maps, np.ones(len(maps.groups)) if weights is None else weights
         # With a shared B, the sum is of the adjoint states. Otherwise it is of their images.
         self._sum = np.zeros((maps.operators.size if maps.shares_control else maps.controls, count))
 
-    def add(self, current: Pass, weights: np.ndarray, sides: slice = slice(0, 1)) -> None:
-        """The loads f_gq of some q stand in the operators' right sides. `weights` has one for each of all groups."""
-        maps, count, in_lanes = self._maps, sides.stop - sides.start, weights[current.requests]
+    def add(self, current: Pass, sides: slice = slice(0, 1)) -> None:
+        """The loads f_gq of some q stand in the operators' right sides."""
+        maps, count, in_lanes = self._maps, sides.stop - sides.start, self._weights[current.requests]
         solution = maps.solve(current, count, transposed=True)
         if maps.shares_control:
             if current.busy < current.lanes:

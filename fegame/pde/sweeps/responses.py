@@ -6,7 +6,7 @@ import numpy as np
 
 from fegame.core.pulse import pulse
 from fegame.pde.solvers import lanes
-from fegame.pde.solvers.operators import Pass
+from fegame.pde.solvers.passes import Pass
 from fegame.pde.sweeps.maps import Maps
 
 

@@ -16,7 +16,8 @@ from fegame.pde.declared.samples import Samples
 from fegame.pde.equations.model import System
 from fegame.pde.solvers import costs, lanes
 from fegame.pde.solvers.distinct import Operator
-from fegame.pde.solvers.operators import Operators, Pass
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.solvers.passes import Pass
 from fegame.pde.sweeps.ensemble import Ensemble
 
 
