@@ -9,7 +9,7 @@ from fegame.core import vectors
 from fegame.core.game import Point
 from fegame.errors import InfeasibleError
 from fegame.methods.working_set.method import WorkingSetRun
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 
 TOLERANCES = 1e-6, 1e-4
 """On the control; the objective's error is about its square. With a cost of zero the first may be out of reach."""
@@ -20,7 +20,7 @@ def best_response(game: PDEGame, point: Point, player: int, margin: float) -> np
 
     With the others held where they are, the equilibrium is this player's best response. Collective.
     """
-    scenarios, x = game._scenarios, vectors.stack(point.strategies)
+    scenarios, x = discretisation(game).scenarios, vectors.stack(point.strategies)
     box, own = np.array([x, x]), scenarios.blocks[player]
     box[:, own] = scenarios.box[:, own]
     alone = replace(scenarios, box=box, margin=margin)

@@ -9,17 +9,14 @@ A game need not give its objectives, so the gain is the integral of the slope of
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-from petsc4py.PETSc import Vec
 from scipy.integrate import quad_vec
 
 from fegame.certificates.optimality import EXACT, Optimality, with_exact_zeros
+from fegame.certificates.single_player import FeasibleSet, Gradient, SinglePlayer
 from fegame.certificates.stacked import StackedGame
-from fegame.core import vectors
-from fegame.core.game import Game
-from fegame.core.vectors import Profile
 from fegame.run.solve import solve
 
 SOLVED = 1e-5
@@ -37,8 +34,6 @@ DESCENT_STEPS = 40
 ROUNDING = 1e-8
 """Differences of gradients, and their integrals, are trusted down to this share of the terms."""
 
-Gradient = Callable[[np.ndarray], np.ndarray]
-
 
 class Deviations:
     """One player's strategies z, with the others held at the examined point."""
@@ -49,20 +44,12 @@ class Deviations:
         self.start, self._start_gradient = point.x[self._block], point.pseudo_gradient[self._block]
         self._error, self._length = point.errors[player], point.lengths[player]
         self._gradient_size = point.gradient_sizes[player]
-        # The shared set is moved so that x lies in it: a breach that x has must not keep the player from moving.
-        self._shift = self.game.project(self.game.apply(point.x)) - self.apply(self.start)
+        self._feasible = FeasibleSet(point.game, player, point.x)
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
-        return self.game.trial_gradient(self._among(self._joint, z))[self._block]
-
-    def apply(self, z: np.ndarray) -> np.ndarray:
-        return self.game.apply(self._among(np.zeros(self.game.size), z))
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self.game.adjoint(y)[self._block]
-
-    def project(self, y: np.ndarray) -> np.ndarray:
-        return self.game.project(y + self._shift) - self._shift
+        x = self._joint.copy()
+        x[self._block] = z
+        return self.game.trial_gradient(x)[self._block]
 
     def best(self, least_curved: np.ndarray) -> tuple[float, float]:
         """The largest gain found, and the length of the move to it. The gain is NaN if a search failed."""
@@ -140,14 +127,13 @@ class Deviations:
     def _feasible_prox(self, target: np.ndarray, step: float) -> np.ndarray | None:
         """The minimiser of step φ(z) + ½ ‖z − target‖² that keeps the shared constraint."""
         z = self.game.prox(self.player, target, step)
-        image = self.apply(z) + self._shift
-        if np.array_equal(self.game.project(image), image):
+        if self._feasible.keeps_shared(z):
             return z
         return self._solve(lambda z: z - target, step, z)
 
     def _solve(self, gradient: Gradient, weight: float, start: np.ndarray) -> np.ndarray | None:
         """The solver's word is not taken: its answer has to pass the same measure as the examined point."""
-        problem = _SinglePlayer(self, gradient, weight)
+        problem = SinglePlayer(self._feasible, gradient, weight)
         if not np.isfinite(gradient(self.game.nearest_own(self.player, start))).all():
             return None
         result = solve(
@@ -177,36 +163,3 @@ class Deviations:
         noise = ROUNDING * self._gradient_size * np.linalg.norm(way)
         gain, error = quad_vec(slope, 0, 1, epsabs=max(noise, 1e-300), epsrel=ROUNDING, limit=40)
         return 0.0 if gain <= error + ROUNDING * max(slopes) else float(gain)
-
-    def _among(self, others: np.ndarray, z: np.ndarray) -> np.ndarray:
-        x = others.copy()
-        x[self._block] = z
-        return x
-
-
-class _SinglePlayer(Game):
-    """Minimise f + weight φ over a player's feasible strategies, given the gradient of f."""
-
-    def __init__(self, deviations: Deviations, gradient: Gradient, weight: float) -> None:
-        self.comm, self._deviations, self._slope, self._weight = deviations.game.comm, deviations, gradient, weight
-
-    def create_strategies(self) -> Profile:
-        return [vectors.sequential(self._deviations.start.size)]
-
-    def create_shared(self) -> Vec:
-        return vectors.sequential(self._deviations.game.rows)
-
-    def pseudo_gradient(self, x: Profile, out: Profile) -> None:
-        vectors.unstack(self._slope(vectors.stack(x)), out)
-
-    def apply(self, x: Profile, out: Vec) -> None:
-        out.array_w[:] = self._deviations.apply(vectors.stack(x))
-
-    def apply_adjoint(self, y: Vec, out: Profile) -> None:
-        vectors.unstack(self._deviations.adjoint(y.array_r), out)
-
-    def project(self, y: Vec) -> None:
-        y.array_w[:] = self._deviations.project(y.array_r)
-
-    def prox(self, player: int, x: Vec, step: float) -> None:
-        x.array_w[:] = self._deviations.game.prox(self._deviations.player, x.array_r, self._weight * step)

@@ -18,11 +18,10 @@ from fegame.certificates.best_response import best_response
 from fegame.certificates.findings import Findings, norms, relative, spread
 from fegame.certificates.pde_monotonicity import modulus
 from fegame.certificates.pde_sums import SampleSums
-from fegame.core import vectors
+from fegame.core import kkt, vectors
 from fegame.core.game import Point
-from fegame.core.progress import KKTResidual
 from fegame.core.scenarios import Scenarios, prox
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 
 TERMS_SHARE = 1e-3
 """Of the terms that cancel in a gradient or a move. It stands in where the cost or the control is near zero."""
@@ -39,17 +38,16 @@ RESPONSE_ERROR = 1e-5
 
 
 def examine(game: PDEGame, point: Point) -> Findings:
-    scenarios, x = game._scenarios, vectors.stack(point.strategies)
+    scenarios, x = discretisation(game).scenarios, vectors.stack(point.strategies)
     blocks, box, sparsity = scenarios.blocks, scenarios.box, scenarios.sparsity
-    curvatures, at_origin = _own_curvatures(scenarios), game.create_strategies()
-    game.pseudo_gradient(vectors.zeros_like(at_origin), at_origin)
-    offset = vectors.stack(at_origin)
+    # The solver's own P(0) only sets scales. The gradient that is judged comes from `SampleSums`.
+    curvatures, offset = _own_curvatures(scenarios), scenarios.gradient_offset
 
     # How far each player would move on its own tells the size of a solution that is zero.
     first_move = np.clip(-offset / spread(curvatures, blocks), *box)
     least_state = NOISE_SHARE * scenarios.breaches(first_move).effect_size
-    survey = scenarios.breaches(x)
-    state_scale = survey.effect_size + OFFSET_SHARE * survey.state_size + least_state
+    breaches = scenarios.breaches(x)
+    state_scale = breaches.effect_size + OFFSET_SHARE * breaches.state_size + least_state
     sums = SampleSums(game, point, state_scale)
 
     expense = scenarios.cost * (scenarios.mass @ x)
@@ -69,10 +67,9 @@ def examine(game: PDEGame, point: Point) -> Findings:
     gain_scales = np.abs(objectives) + gradient_sizes * lengths
     gains, gain_noise = _gains(game, point, sums, objectives, gain_scales, state_scale)
     monotonicity, monotone = modulus(game, curvatures)
-    own = float(np.linalg.norm(x - prox(x - gradient, box, sparsity)))
     return Findings(
         error=float(np.concatenate([stationarity, complementarity, breach]).max()),
-        kkt=KKTResidual(sums.breach_norm, 0.0, sums.complementarity_norm, own),
+        kkt=kkt.of_sums(sums.squared_breach, sums.squared_complementarity, x, prox(x - gradient, box, sparsity)),
         max_violation=sums.max_violation,
         gains=gains,
         gain_scales=gain_scales,
@@ -99,7 +96,7 @@ def _gains(
 
     At an exact equilibrium, a response whose states exceed their bounds by ε gains at most ε Σ|ν| + the duality gap.
     """
-    scenarios, x = game._scenarios, vectors.stack(point.strategies)
+    scenarios, x = discretisation(game).scenarios, vectors.stack(point.strategies)
     # A breach that the point already has must not keep the players from responding.
     margin = max(sums.max_violation, LEAST_MARGIN * state_scale / OFFSET_SHARE)
     gains, noise = np.full(objectives.size, math.nan), ROUNDING * sums.objective_terms + sums.duality_gap
@@ -111,8 +108,9 @@ def _gains(
         response = x.copy()
         response[block] = np.clip(answer[block], lower, upper)
         gain = objectives[player] - game.objectives(vectors.unstack(response, game.create_strategies()))[player]
-        survey = scenarios.breaches(response)
-        breach, room = max(float(survey.by_sample.max()), 0.0), RESPONSE_ERROR * (state_scale + survey.effect_size)
+        breaches = scenarios.breaches(response)
+        breach = max(float(breaches.by_sample.max()), 0.0)
+        room = RESPONSE_ERROR * (state_scale + breaches.effect_size)
         noise[player] += sums.multiplier_mass * breach
         most_loss = RESPONSE_ERROR * scales[player] + sums.multiplier_mass * room + noise[player]
         if breach <= margin + room and -gain <= most_loss:

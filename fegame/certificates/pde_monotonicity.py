@@ -9,7 +9,7 @@ import numpy as np
 
 from fegame.certificates.findings import spread
 from fegame.certificates.monotonicity import BREAKDOWN, KrylovSpace, least_quotient
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 
 DIRECTIONS = 40, 100
 """Each takes a sweep over the samples. Large games get the first number at most, and small ones the second."""
@@ -28,7 +28,7 @@ def modulus(game: PDEGame, curvatures: np.ndarray) -> tuple[float, bool]:
 
     The search runs in units in which each player's curvature is 1, so that it overlooks none of them.
     """
-    scenarios, rng = game._scenarios, np.random.default_rng(0)
+    scenarios, rng = discretisation(game).scenarios, np.random.default_rng(0)
     unit = spread(curvatures, scenarios.blocks) ** -0.5
     space = KrylovSpace(lambda direction: unit * scenarios.coupling.apply(unit * direction), unit.size)
     owners = spread(np.arange(len(curvatures)), scenarios.blocks)
@@ -58,7 +58,8 @@ def modulus(game: PDEGame, curvatures: np.ndarray) -> tuple[float, bool]:
 
 
 def _most_directions(game: PDEGame) -> int:
-    observed = game._model.observed_masses
+    model, _, scenarios = discretisation(game)
+    observed = model.observed_masses
     if all(mass is observed[0] for mass in observed):
         return POTENTIAL_DIRECTIONS
-    return int(np.clip(WORK / (game._scenarios.count * game._model.size), *DIRECTIONS))
+    return int(np.clip(WORK / (scenarios.count * model.size), *DIRECTIONS))

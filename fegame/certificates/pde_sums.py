@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from fegame.certificates.findings import relative
-from fegame.core import vectors
+from fegame.core import kkt, vectors
 from fegame.core.game import Point
 from fegame.mpi import parallel
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.sweeps.streaming import SolvedSample, stream
 
 
@@ -20,7 +20,8 @@ class SampleSums:
     """Collective. A slack counts as a share of `state_scale`."""
 
     def __init__(self, game: PDEGame, point: Point, state_scale: float) -> None:
-        self._model, self._weights, self._state_scale = game._model, game._ensemble.samples.weights, state_scale
+        self._model, ensemble, _ = discretisation(game)
+        self._weights, self._state_scale = ensemble.samples.weights, state_scale
         self._first = parallel.share(len(self._weights), game.comm).start
         self._multipliers = point.multiplier.array_r.reshape(-1, self._model.size)
         x = vectors.stack(point.strategies)
@@ -32,12 +33,12 @@ class SampleSums:
         self.pulled_by_slack = np.zeros(x.size)  # the same, with each entry of ν_m times its relative slack
         self.objective_terms = np.zeros(len(self._model.players))  # Σ p ∫ y_m² + target²
         self._scalars, self._peak = np.zeros(4), 0.0
-        stream(game._ensemble, game._ensemble.samples, x, self._add)
+        stream(ensemble, ensemble.samples, x, self._add)
 
         gradients = self.tracking, self.tracking_terms, self.pulled, self.pulled_terms, self.pulled_by_slack
         for sums in (*gradients, self.objective_terms, self._scalars):
             parallel.total(game.comm, sums)
-        self.breach_norm, self.complementarity_norm = np.sqrt(self._scalars[:2]).tolist()
+        self.squared_breach, self.squared_complementarity = self._scalars[:2].tolist()
         self.duality_gap, self.multiplier_mass = self._scalars[2:].tolist()  # Σ |ν| slack, and Σ |ν|
         self.max_violation = max(game.comm.allgather(self._peak))
 
@@ -61,5 +62,5 @@ class SampleSums:
         self.pulled += sample.pull_back(metric * multiplier)
         self.pulled_terms += np.abs(sample.pull_back(load))
         self.pulled_by_slack += np.abs(sample.pull_back(load * relative_slack))
-        self._scalars[1] += np.sum(np.minimum(metric * slack, np.abs(multiplier)) ** 2)
+        self._scalars[1] += kkt.squared_complementarity(metric * slack, multiplier)
         self._scalars[2:] += self._state_scale * (load @ relative_slack), load.sum()

@@ -3,11 +3,10 @@
 import numpy as np
 
 from fegame.core import vectors
-from fegame.core.game import Game
+from fegame.core.game import PROJECTING_STEP, Game
+from fegame.core.internals import internals
 from fegame.core.vectors import Profile
-
-_VANISHING_STEP = 1e-100
-"""With it a proximal map is the projection onto the domain of its φ."""
+from fegame.methods.many_rows.method import has_many_rows
 
 
 class StackedGame:
@@ -15,6 +14,8 @@ class StackedGame:
 
     def __init__(self, game: Game) -> None:
         self.comm, self._game = game.comm, game
+        self.many_rows = internals(game).explicit if has_many_rows(game) else None
+        """The rows themselves, if they are so many that a solver should take a working set of them."""
         self._x, self._out, self._shared = game.create_strategies(), game.create_strategies(), game.create_shared()
         self.blocks = vectors.slices([block.size for block in self._x])
         self.size, self.rows = self.blocks[-1].stop, self._shared.size
@@ -50,7 +51,7 @@ class StackedGame:
 
     def prox(self, player: int, strategy: np.ndarray, step: float) -> np.ndarray:
         vectors.scatter(strategy, self._x[player])
-        self._game.prox(player, self._x[player], max(step, _VANISHING_STEP))
+        self._game.prox(player, self._x[player], max(step, PROJECTING_STEP))
         return vectors.gather(self._x[player])
 
     def nearest_own(self, player: int, strategy: np.ndarray) -> np.ndarray:

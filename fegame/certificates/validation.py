@@ -1,4 +1,9 @@
-"""How an equilibrium fares on samples that it was not computed for."""
+"""How an equilibrium fares on samples that it was not computed for.
+
+From n samples with the weights p_m and a player's costs Z_m, the estimate and its standard error are
+
+    mean = Σ p_m Z_m,      error² = n / (n − 1) Σ p_m² (Z_m − mean)².
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +17,7 @@ from fegame.errors import InputError
 from fegame.mpi import parallel, runtime
 from fegame.pde.declared.samples import Samples, table_of
 from fegame.pde.equations import identity
-from fegame.pde.game import PDEGame
+from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.sweeps.streaming import SolvedSample, stream
 from fegame.run.result import Result
 
@@ -46,7 +51,8 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
     """
     if not isinstance(game, PDEGame):
         raise InputError(f"game must be a PDEGame to be validated on samples, not a {type(game).__name__}")
-    x, model = vectors.stack(checked_point(game, result).strategies), game._model
+    x = vectors.stack(checked_point(game, result).strategies)
+    model, ensemble, scenarios = discretisation(game)
     with parallel.shared_failure(game.comm):
         if not isinstance(samples, Samples) or len(samples) - len(table_of(samples).weightless) < 2:
             raise InputError("samples must be a fegame.Samples with at least 2 samples of positive weight")
@@ -62,8 +68,8 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
         table[sample.index - own.start] = sample.breach.max(), *costs[0]
 
     with runtime.one_blas_thread():
-        stream(game._ensemble, samples, x, visit)
-        threshold = VIOLATION_THRESHOLD * game._scenarios.breaches(x).state_size
+        stream(ensemble, samples, x, visit)
+        threshold = VIOLATION_THRESHOLD * scenarios.breaches(x).state_size
     weightless = sorted(table_of(samples).weightless)
     everyones = np.delete(np.concatenate(game.comm.allgather(table)), weightless, axis=0)
     peaks, costs, weights, count = (

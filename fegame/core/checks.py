@@ -10,11 +10,27 @@ import numpy as np
 
 from fegame.errors import InputError
 
+LONGEST_REPR = 60
+"""Anything longer is named by its type. The `repr` of a UFL object runs to hundreds of characters."""
+
+
+def describe(value: Any) -> str:
+    """Names what the user gave, for a message."""
+    if len(text := repr(value)) <= LONGEST_REPR and "\n" not in text and " at 0x" not in text:
+        return text
+    if isinstance(value, str | PathLike):
+        return text if len(text) <= LONGEST_REPR else f"{text[: LONGEST_REPR // 2]} ... {text[-LONGEST_REPR // 2 :]}"
+    if isinstance(value, np.ndarray):
+        return f"an array of the shape {value.shape}"
+    if type(value).__module__.startswith("ufl."):
+        return f"a UFL {type(value).__name__}"
+    return f"a {type(value).__name__}" + (f" of {len(value)} items" if isinstance(value, list | tuple) else "")
+
 
 def number(name: str, value: Any, *, above: float = -math.inf, below: float = math.inf) -> float:
     """A finite number in the open interval (above, below)."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {describe(value)}")
     if not above < float(value) < below:
         wanted = f"greater than {above:g}" if below == math.inf else f"strictly between {above:g} and {below:g}"
         raise InputError(f"{name} must be {wanted}, not {value}")
@@ -29,31 +45,31 @@ def nonnegative(name: str, value: Any) -> float:
 
 def integer(name: str, value: Any, *, at_least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
-        raise InputError(f"{name} must be an integer of at least {at_least}, not {value!r}")
+        raise InputError(f"{name} must be an integer of at least {at_least}, not {describe(value)}")
     return int(value)
 
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}")
+        raise InputError(f"{name} must be True or False, not {describe(value)}")
     return bool(value)
 
 
 def optional_flag(name: str, value: Any) -> bool | None:
     if value is not None and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be None, True or False, not {value!r}")
+        raise InputError(f"{name} must be None, True or False, not {describe(value)}")
     return None if value is None else bool(value)
 
 
 def path(name: str, value: Any) -> Path:
     if not isinstance(value, str | PathLike) or Path(value).name in ("", "..") or "\0" in str(value):
-        raise InputError(f"{name} must be the path of a file, not {value!r}")
+        raise InputError(f"{name} must be the path of a file, not {describe(value)}")
     return Path(value)
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
     if not isinstance(value, tuple | list | np.ndarray) or getattr(value, "ndim", 1) == 0 or len(value) != 2:
-        raise InputError(f"{name} must be a pair, not {value!r}")
+        raise InputError(f"{name} must be a pair, not {describe(value)}")
     return value[0], value[1]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py.PETSc import Vec
 
 from fegame.core import vectors
+from fegame.core.checks import describe
 from fegame.core.game import Game
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
@@ -63,4 +64,4 @@ class ArrayExchange:
 
 def _require_only_sample(sample: int) -> None:
     if sample != 0:
-        raise InputError(f"sample must be 0 in a game without samples, not {sample!r}")
+        raise InputError(f"sample must be 0 in a game without samples, not {describe(sample)}")

@@ -77,10 +77,6 @@ class Game(ABC):
     def _shared_scratch(self) -> Vec:
         return self.create_shared()
 
-    def _origin(self) -> Point:
-        """Temporary, for methods/working_set/: use `origin`."""
-        return origin(self)
-
 
 VIOLATION_THRESHOLD = 1e-6
 """A breach counts towards `violation_probability` when it exceeds this share of the states' size."""

@@ -101,10 +101,3 @@ def slices(sizes: Sequence[int]) -> list[slice]:
     """Where each player's entries lie in a stacked array."""
     stops = np.cumsum(sizes).tolist()
     return [slice(stop - size, stop) for size, stop in zip(sizes, stops, strict=True)]
-
-
-def same_fingerprint(first: np.ndarray, second: np.ndarray) -> bool:
-    """Temporary: it has moved to `fegame.core.fingerprint`."""
-    from fegame.core import fingerprint
-
-    return fingerprint.same_fingerprint(first, second)

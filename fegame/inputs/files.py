@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
+from fegame.core.checks import describe
 from fegame.errors import InputError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -23,7 +24,7 @@ _MARKS = {
 def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Turn what goes wrong with a file into an `InputError` that begins with its name."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file name, not {path!r}")
+        raise InputError(f"path must be a file name, not {describe(path)}")
     try:
         yield Path(path)
     except InputError as error:

@@ -1,4 +1,11 @@
-"""A game constrained by a random PDE, behind the game protocol."""
+"""A game constrained by a random PDE, behind the game protocol.
+
+Sample m has the weight p_m and the state y_m = o_m + S_m x. With the lumped masses w, the vectors hold x = √w u and
+
+    (A x)_m = √(p_m w) S_m x,      K = {z : lower_m ≤ o_m + z_m / √(p_m w) ≤ upper_m for all m},
+
+so their Euclidean norms are L² norms. `core.scenarios` states the pseudo-gradient, and `sweeps/` computes all of it.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -18,8 +25,8 @@ from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import parallel, runtime
 from fegame.pde.declared.player import Field, Player, check_bounds
-from fegame.pde.declared.samples import Samples
-from fegame.pde.equations import identity
+from fegame.pde.declared.samples import Samples, table_of
+from fegame.pde.equations import doubts, identity
 from fegame.pde.equations.model import Model
 from fegame.pde.internals import Discretisation, FunctionExchange, PDEInspector
 from fegame.pde.solvers import memory
@@ -83,11 +90,12 @@ class PDEGame(BuiltInGame):
                     players=tuple(players),
                     state_bounds=state_bounds,
                     state_region=state_region,
-                    random_inputs=samples._inputs,
+                    random_inputs=table_of(samples),
                 ),
             )
             memory.collect_forgotten(self._model)
-            identity.require_same_on_all_ranks(self._model, samples, comm)
+            identity.require_same_samples(self._model, samples, comm)
+            doubts.warn_of_doubts(self._model, samples, comm)  # All ranks hold one game, so rank 0 can warn for all.
             self._identity = identity.Fingerprint(self._model, samples, comm)
             with self._model.reporting_to(self._identity.note):
                 self._ensemble = Ensemble(self._model, samples, comm, options, memory_budget)

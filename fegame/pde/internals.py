@@ -16,6 +16,7 @@ from fegame.core.scenarios import Scenarios
 from fegame.core.vectors import Profile
 from fegame.errors import InputError
 from fegame.mpi import parallel
+from fegame.pde.declared.naming import describe
 from fegame.pde.equations.identity import Fingerprint
 from fegame.pde.equations.model import Model
 from fegame.pde.sweeps.ensemble import Ensemble
@@ -83,7 +84,7 @@ class FunctionExchange:
         count = self._scenarios.count
         with parallel.shared_failure(self._comm):
             if isinstance(sample, bool) or not isinstance(sample, Integral) or not 0 <= sample < count:
-                raise InputError(f"sample must be an index from 0 to {count - 1}, not {sample!r}")
+                raise InputError(f"sample must be an index from 0 to {count - 1}, not {describe(sample)}")
         parallel.require_same(self._comm, sample=int(sample))
         return int(sample)
 
@@ -94,10 +95,10 @@ class PDEInspector(Inspector):
         self._parts, self._identity, self._setup_solves = parts, identity, setup_solves
 
     def violation(self, x: Profile) -> Violation:
-        survey = self._parts.scenarios.breaches(vectors.stack(x))
-        breaching = survey.by_sample > VIOLATION_THRESHOLD * survey.state_size
+        breaches = self._parts.scenarios.breaches(vectors.stack(x))
+        breaching = breaches.by_sample > VIOLATION_THRESHOLD * breaches.state_size
         probability = float(self._parts.ensemble.samples.weights[breaching].sum())
-        return Violation(max(float(survey.by_sample.max()), 0.0), probability)
+        return Violation(max(float(breaches.by_sample.max()), 0.0), probability)
 
     def fingerprint(self) -> np.ndarray:
         return self._identity.table()

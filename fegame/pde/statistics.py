@@ -1,4 +1,9 @@
-"""The state's statistics over the samples, node by node."""
+"""The state's statistics over the samples, node by node. With the weights p_m,
+
+    mean = Σ p_m y_m,      std² = Σ p_m (y_m − mean)²,      a frequency = Σ p_m over the samples that it counts.
+
+A sample of weight zero is no part of the game, so it is left out of the lowest and highest values too.
+"""
 
 from dataclasses import dataclass
 
@@ -11,6 +16,7 @@ from fegame.core.game import VIOLATION_THRESHOLD
 from fegame.core.scenarios import Breaches
 from fegame.core.vectors import Profile
 from fegame.mpi import parallel
+from fegame.pde.declared.samples import table_of
 from fegame.pde.game import PDEGame, discretisation
 
 BINDING_THRESHOLD = 1e-4
@@ -28,25 +34,28 @@ class Statistics:
     violation_frequency: np.ndarray
     binding_frequency: np.ndarray  # breaches included
     binding_gap: float  # how close to a bound counts as binding
-    survey: Breaches
+    breaches: Breaches
 
 
 def state_statistics(game: PDEGame, x: Profile) -> Statistics:
     """Collective."""
     model, ensemble, scenarios = discretisation(game)
     comm, size = game.comm, model.size
-    survey, responses = scenarios.breaches(vectors.stack(x)), ensemble.respond(vectors.stack(x))
-    binding_gap = BINDING_THRESHOLD * survey.state_size
+    breaches, responses = scenarios.breaches(vectors.stack(x)), ensemble.respond(vectors.stack(x))
+    binding_gap = BINDING_THRESHOLD * breaches.state_size
     mean, variance, violated, binding = np.zeros((4, size))
     lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
+    weightless = table_of(ensemble.samples).weightless
+    counted = np.array([sample not in weightless for sample in ensemble.own], dtype=bool)
     for chunk, states in ensemble.own_states(responses):
         weights = ensemble.weights[chunk]
         bounds = ensemble.states.bounds[chunk if ensemble.model.state_bounds.random else slice(None)]
-        breaches = np.maximum(bounds[:, 0] - states, states - bounds[:, 1])
+        excess = np.maximum(bounds[:, 0] - states, states - bounds[:, 1])
         mean += weights @ states
-        violated += weights @ (breaches > VIOLATION_THRESHOLD * survey.state_size)
-        binding += weights @ (breaches >= -binding_gap)
-        lowest, highest = np.minimum(lowest, states.min(axis=0)), np.maximum(highest, states.max(axis=0))
+        violated += weights @ (excess > VIOLATION_THRESHOLD * breaches.state_size)
+        binding += weights @ (excess >= -binding_gap)
+        lowest = np.minimum(lowest, states[counted[chunk]].min(axis=0, initial=np.inf))
+        highest = np.maximum(highest, states[counted[chunk]].max(axis=0, initial=-np.inf))
     parallel.total(comm, mean)
     # A second pass, because E[y²] − E[y]² cancels where the spread is small beside the mean.
     for chunk, states in ensemble.own_states(responses):
@@ -59,5 +68,5 @@ def state_statistics(game: PDEGame, x: Profile) -> Statistics:
         violation_frequency=parallel.total(comm, violated),
         binding_frequency=parallel.total(comm, binding),
         binding_gap=binding_gap,
-        survey=survey,
+        breaches=breaches,
     )

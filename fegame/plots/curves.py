@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from fegame.core.internals import internals
 from fegame.core.vectors import Profile
 from fegame.mpi import parallel
+from fegame.pde.declared.samples import table_of
 from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.statistics import Statistics
 from fegame.pde.subcells import subcells
@@ -70,8 +71,10 @@ def _draw_states(axes: Axes, game: PDEGame, x: Profile, statistics: Statistics) 
 
     if count > 1:
         band = finite(statistics.lowest[order]), finite(statistics.highest[order])
-        axes.fill_between(positions, *band, color="tab:blue", alpha=0.12, linewidth=0, label=f"range of all {count:,}")
-        for sample in np.linspace(0, count - 1, min(count, _ORDINARY_SAMPLES), dtype=int):
+        counted = np.delete(np.arange(count), sorted(table_of(ensemble.samples).weightless))
+        label = f"range of all {counted.size:,}"
+        axes.fill_between(positions, *band, color="tab:blue", alpha=0.12, linewidth=0, label=label)
+        for sample in counted[np.linspace(0, counted.size - 1, min(counted.size, _ORDINARY_SAMPLES), dtype=int)]:
             draw_sample(sample, "#7fa9cc", 0.5, "samples")
     axes.plot(positions, finite(statistics.mean[order]), color="navy", label="mean" if count > 1 else "state")
     for sample in _worst_samples(model.dirichlet.free, statistics):
@@ -94,8 +97,8 @@ def _draw_bounds(axes: Axes, positions: np.ndarray, bounds: np.ndarray, style: s
 
 def _worst_samples(free: np.ndarray, statistics: Statistics) -> list[int]:
     """For each side, the sample that comes closest to the bound, and a few more of those that reach it."""
-    survey, samples = statistics.survey, []
-    for breaches, nearest in zip(survey.by_node, survey.worst_sample, strict=True):
+    samples: list[int] = []
+    for breaches, nearest in zip(statistics.breaches.by_node, statistics.breaches.worst_sample, strict=True):
         bounded = np.flatnonzero(np.isfinite(breaches))
         # Where Dirichlet data lie on the bound, all samples tie.
         nodes = bounded[np.lexsort((-breaches[bounded], ~free[bounded]))]

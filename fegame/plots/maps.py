@@ -23,7 +23,7 @@ _BACKGROUND = ListedColormap(["0.92"])
 def draw(game: PDEGame, x: Profile, statistics: Statistics) -> Figure:
     parts = discretisation(game)
     plane, sheets = _Plane(parts.model), _without_overlaps(controls_of(game, x))
-    random, bounded = parts.scenarios.count > 1, bool(np.isfinite(statistics.survey.by_node).any())
+    random, bounded = parts.scenarios.count > 1, bool(np.isfinite(statistics.breaches.by_node).any())
     width, height = np.ptp(plane.points, axis=0)
     count = len(sheets) + 1 + random + bounded
     shape = float(np.clip(height / width, 0.25, 1.6))
@@ -132,7 +132,7 @@ def _label(axes: Axes, text: str, points: np.ndarray) -> None:
 
 
 def _draw_margin(axes: Axes, plane: _Plane, statistics: Statistics) -> None:
-    breaches = statistics.survey.by_node
+    breaches = statistics.breaches.by_node
     plane.show(axes, "Worst sample's margin to the bounds", -breaches.max(axis=0), "Greens")
     violated = statistics.violation_frequency > 0
     lower, upper = (breaches >= -statistics.binding_gap) & ~violated

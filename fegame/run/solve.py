@@ -53,7 +53,7 @@ def solve(
         checks.flag("raise_on_failure", raise_on_failure)
         progress = checks.optional_flag("progress", progress)
         if callback is not None and not callable(callback):
-            raise InputError(f"callback must be callable, not {callback!r}")
+            raise InputError(f"callback must be callable, not {checks.describe(callback)}")
         path = None if checkpoint is None else checks.path("checkpoint", checkpoint)
     if game.comm.size > 1:
         runtime.pin_petsc(game.comm)
@@ -91,7 +91,9 @@ def _chosen(game: Game, method: Method | None, **overrides: Any) -> list[Method]
     elif isinstance(method, Method):
         methods = [method]
     else:
-        raise InputError(f"method must be None or a method object such as fegame.SGSAPALM(), not {method!r}")
+        raise InputError(
+            f"method must be None or a method object such as fegame.SGSAPALM(), not {checks.describe(method)}"
+        )
     given = {name: value for name, value in overrides.items() if value is not None}
     return [dataclasses.replace(each, **given) for each in methods]
 

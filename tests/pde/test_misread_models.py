@@ -243,3 +243,12 @@ def test_messages_name_the_users_object(rod):
         with refused(name) as caught:
             mistake()
         assert len(str(caught.value)) < 130
+
+
+@pytest.mark.parametrize("tag", [-1, -2])
+def test_a_negative_tag_is_never_the_whole_domain(rod, tag):
+    dx = measure("dx", rod, 1, left, tag)(tag)
+    with refused(f"operator integrates over the tag {tag}.*dx, ds and dS of what fegame.read_mesh returns"):
+        rod.game(operator=rod.flux * ufl.dx + rod.y * rod.v * dx)
+    # A region never reaches the form compiler with the user's number.
+    assert_same_equilibrium(*(rod.game({"region": part, "observed": part}, state_region=part) for part in (dx, left)))

@@ -12,12 +12,17 @@ import cores
 
 ROOT = Path(__file__).resolve().parents[2]
 MPIRUN = shutil.which("mpirun", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+# A child may import a helper, a demo, or the test file that started it.
+_FOLDERS = [
+    ROOT,
+    ROOT / "tests/support",
+    ROOT / "demos",
+    *sorted({test.parent for test in ROOT.glob("tests/*/test_*.py")}),
+]
 # Once MPI has started here, the process environment describes this job, and a child must not inherit that.
 ENVIRONMENT = {
     **os.environ,
-    "PYTHONPATH": os.pathsep.join(
-        [str(ROOT), str(ROOT / "tests/support"), str(ROOT / "demos"), os.getenv("PYTHONPATH", "")]
-    ),
+    "PYTHONPATH": os.pathsep.join([*map(str, _FOLDERS), os.getenv("PYTHONPATH", "")]),
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_btl": "self,sm",

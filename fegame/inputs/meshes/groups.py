@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 from dolfinx import mesh
 
+from fegame.core.checks import describe
 from fegame.errors import InputError
 from fegame.inputs.meshes.mesh_file import Group
 
@@ -56,7 +57,9 @@ class Groups:
 
     def _find(self, group: Group) -> list[Group]:
         if isinstance(group, bool) or not isinstance(group, str | Integral):
-            raise InputError(f"a group is a name or a number, each given as an argument of its own, not {group!r}")
+            raise InputError(
+                f"a group is a name or a number, each given as an argument of its own, not {describe(group)}"
+            )
         found = [each for each in self._members if group in (each, self._names.get(each))]
         if not found:
             raise InputError(f"the mesh has no {self.kind} group {group!r}; its {self.kind} groups are: {self}")

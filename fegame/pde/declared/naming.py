@@ -9,10 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fegame.core import checks
 from fegame.errors import InputError
 
-LONGEST_REPR = 60
-"""Anything longer is named by its type."""
 LONGEST_QUOTE = 160
 """Of another library's message."""
 _DEFAULT_NAME = "f"
@@ -29,13 +28,7 @@ def describe(value: Any) -> str:
         ufl.Form: "a UFL form",
         ufl.Measure: "a UFL measure",
     }
-    if kind := next((name for kind, name in kinds.items() if isinstance(value, kind)), None):
-        return kind
-    if len(text := repr(value)) <= LONGEST_REPR and "\n" not in text and " at 0x" not in text:
-        return text
-    if isinstance(value, np.ndarray):
-        return f"an array of the shape {value.shape}"
-    return f"a {type(value).__name__}" + (f" of {len(value)} items" if isinstance(value, list | tuple) else "")
+    return next((name for kind, name in kinds.items() if isinstance(value, kind)), None) or checks.describe(value)
 
 
 def label(key: Any, position: int) -> str:

@@ -42,15 +42,6 @@ class Samples:
         given = self._table.weights
         return np.broadcast_to(1 / len(self) if given is None else given, len(self))
 
-    @property
-    def _inputs(self) -> "SampleTable":
-        """For pde/game.py, until it calls `table_of`."""
-        return self._table
-
-    def _load(self, sample: int) -> None:
-        """For benchmarks/, which also runs against the first release."""
-        self._table.load(sample)
-
 
 class SampleTable:
     """What the package needs of `Samples`, kept off the class that users see."""

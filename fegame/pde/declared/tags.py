@@ -99,7 +99,7 @@ def _check_integrals(name: str, tagged: list[ufl.Integral], tags: Any, domain: m
         if np.min(integral.subdomain_id()) < 0:
             raise InputError(
                 f"{name} integrates over the tag {np.min(integral.subdomain_id())}, but the form compiler misreads "
-                "negative tags; renumber them, or use the measures of fegame.read_mesh"
+                "negative tags; renumber them, or use the dx, ds and dS of what fegame.read_mesh returns"
             )
         if isinstance(tags, list):  # DOLFINx also takes pairs of a tag and its integration entities.
             _require_present(name, integral, np.array([tag for tag, entities in tags if len(entities)]))

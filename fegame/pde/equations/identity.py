@@ -11,11 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg.blas import dasum, ddot
 
-from fegame.core.vectors import same_fingerprint
+from fegame.core.fingerprint import same_fingerprint
 from fegame.errors import InputError
 from fegame.mpi import parallel
 from fegame.pde.declared.samples import Samples, table_of
-from fegame.pde.equations.doubts import warn_of_doubts
 from fegame.pde.equations.model import Model, System
 
 Row = tuple[float, float]
@@ -91,12 +90,6 @@ class Fingerprint:
     def _row(self, values: np.ndarray, unit: float = 0) -> Row:
         """`unit` is the size of the terms that may have cancelled in each value."""
         return ddot(values, self._probe[: len(values)]), 2 * (dasum(values) + unit * len(values))
-
-
-def require_same_on_all_ranks(model: Model, samples: Samples, comm: MPI.Comm) -> None:
-    """For a new game. Once all ranks are known to hold the same one, rank 0 can warn for all."""
-    require_same_samples(model, samples, comm)
-    warn_of_doubts(model, samples, comm)
 
 
 def require_same_samples(model: Model, samples: Samples, comm: MPI.Comm) -> None:
