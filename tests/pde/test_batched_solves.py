@@ -45,8 +45,8 @@ def matrices(pattern, count, symmetric, seed=0):
 class Solved:
     """Some matrices, factorised."""
 
-    def __init__(self, pattern, dense, options=None, budget=np.inf):
-        self.operators, self.pattern = Operators(pattern, 2, options or {}, budget), pattern
+    def __init__(self, pattern, dense, options=None, budget=np.inf, dimension=2):
+        self.operators, self.pattern = Operators(pattern, dimension, options or {}, budget), pattern
         self.add(dense)
 
     def add(self, dense):
@@ -143,6 +143,28 @@ def test_operators_apart_from_their_batches_stay_within_the_budget(batches_in_bu
         assert store.kept_bytes + store.copied_bytes <= budget
     assert len(store.kept) == min(int(batches_in_budget), 3)
     assert (store.copied_bytes > 0) == (budget > 0)
+    solved.assert_right()
+
+
+@pytest.mark.parametrize(("operators_in_budget", "sizes"), [(12, [1] * 16), (16, [8, 8])])
+def test_a_batch_that_would_overdraw_the_budget_is_not_formed(
+    operators_in_budget, sizes, nothing_is_small, monkeypatch
+):
+    pattern = PATTERNS["square"]
+    dense = matrices(pattern, 16, True)
+    budget = operators_in_budget * Solved(pattern, dense[:1]).operators.store.kept_bytes
+    monkeypatch.setattr(costs, "ALWAYS_AFFORDABLE", 0)
+    solved = Solved(pattern, dense, budget=budget)
+    assert list(map(len, solved.batches)) == sizes
+    assert sum(map(len, solved.operators.store.kept)) == operators_in_budget
+    solved.assert_right()
+
+
+def test_a_single_operator_with_dense_fill_goes_to_petsc(nothing_is_small, monkeypatch):
+    monkeypatch.setattr(costs, "DENSE_FILL_SIZE", 100)
+    monkeypatch.setattr(costs, "DENSE_WORK", 5)
+    solved = Solved(PATTERNS["cube"], matrices(PATTERNS["cube"], 9, False), dimension=3)
+    assert solved.kinds() == [*[Factors] * 8, LinearSolver]
     solved.assert_right()
 
 

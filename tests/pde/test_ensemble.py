@@ -180,6 +180,7 @@ def test_more_state_values_than_petsc_can_index_are_refused_before_the_build(mon
         build(spec)
 
 
+@pytest.mark.long
 def test_ranks_with_games_of_their_own_share_the_nodes_memory():
     code = """
         import os
