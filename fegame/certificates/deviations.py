@@ -31,6 +31,10 @@ RAY_RATIO = 3
 """Between the distances of neighbouring points on a ray."""
 DESCENT_STEPS = 40
 """The descent has to show a gain, not to find all of it."""
+SLOPE_STEP = 1e-6
+"""A proximal step of this share of the lengths shows the slope of φ: it crosses few kinks, and is above rounding."""
+MOST_INTERVALS = 40
+"""In the integral of a gain. Only the kinks of φ need any, and the integral's error counts against the gain."""
 ROUNDING = 1e-8
 """Differences of gradients, and their integrals, are trusted down to this share of the terms."""
 
@@ -154,12 +158,11 @@ class Deviations:
             gradient = self.gradient(point)
             if not np.isfinite(gradient).all():
                 return math.nan
-            # A short proximal step follows the slope of φ.
             size = np.linalg.norm(gradient) + self._gradient_size
-            step = 1e-6 * (np.linalg.norm(point) + np.linalg.norm(way)) / (size or 1.0)
+            step = SLOPE_STEP * (np.linalg.norm(point) + np.linalg.norm(way)) / (size or 1.0)
             slopes.append(np.abs(gradient) @ np.abs(way))
             return float((gradient + (point - self.game.prox(self.player, point, step)) / step) @ way)
 
         noise = ROUNDING * self._gradient_size * np.linalg.norm(way)
-        gain, error = quad_vec(slope, 0, 1, epsabs=max(noise, 1e-300), epsrel=ROUNDING, limit=40)
+        gain, error = quad_vec(slope, 0, 1, epsabs=max(noise, 1e-300), epsrel=ROUNDING, limit=MOST_INTERVALS)
         return 0.0 if gain <= error + ROUNDING * max(slopes) else float(gain)

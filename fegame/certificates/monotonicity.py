@@ -13,6 +13,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+GRAM_SHIFT = 1e-13
+"""As a share of a Gram matrix's trace: enough to keep it positive definite under rounding."""
 BREAKDOWN = 1e-7
 """A vector with less than this share outside the basis holds only the errors of the products."""
 
@@ -59,7 +61,7 @@ def least_quotient(matrix: np.ndarray, gram: np.ndarray) -> float:
     Players of very different units make `gram` singular to rounding. It is therefore shifted to find the directions z,
     whose quotients are then taken as they are.
     """
-    shift = 1e-13 * np.trace(gram) * np.eye(len(gram))
+    shift = GRAM_SHIFT * np.trace(gram) * np.eye(len(gram))
     directions = np.hstack([scipy.linalg.eigh(matrix, gram + shift)[1], np.linalg.eigh(matrix)[1]])
     numerators, denominators = (np.sum(directions * (each @ directions), axis=0) for each in (matrix, gram))
     return float(np.min(numerators[denominators > 0] / denominators[denominators > 0]))

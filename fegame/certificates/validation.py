@@ -21,6 +21,9 @@ from fegame.pde.game import PDEGame, discretisation
 from fegame.pde.sweeps.streaming import SolvedSample, stream
 from fegame.run.result import Result
 
+_TAIL = 0.025
+"""The probability on each side of a 95% interval."""
+
 
 @dataclass(frozen=True, eq=False)
 class Validation:
@@ -90,6 +93,6 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
 
 
 def _clopper_pearson(events: int, trials: int) -> tuple[float, float]:
-    lower = scipy.special.betaincinv(events, trials - events + 1, 0.025) if events > 0 else 0
-    upper = scipy.special.betaincinv(events + 1, trials - events, 0.975) if events < trials else 1
+    lower = scipy.special.betaincinv(events, trials - events + 1, _TAIL) if events > 0 else 0
+    upper = scipy.special.betaincinv(events + 1, trials - events, 1 - _TAIL) if events < trials else 1
     return float(lower), float(upper)

@@ -37,5 +37,5 @@ class BuiltInGame(Game):
 def internals(game: Game) -> Internals:
     """Not collective."""
     if isinstance(game, BuiltInGame):
-        return game._internals()
+        return game._internals()  # noqa: SLF001
     return Internals(ArrayExchange(game), Inspector(game), partial(Slack, game))

@@ -74,7 +74,8 @@ def _watch_for_exit() -> None:
     def unwinding(_code: CodeType, _offset: int, error: BaseException) -> None:
         if isinstance(error, SystemExit) and error.code not in (None, 0):
             main = threading.main_thread()
-            if sys._getframe(1).f_back is None and threading.current_thread() is main and main.is_alive():
+            outermost = sys._getframe(1).f_back is None  # noqa: SLF001
+            if outermost and threading.current_thread() is main and main.is_alive():
                 _leave_together(error)  # Now: `atexit` would come only after all other threads have ended.
 
     monitoring.use_tool_id(free[0], "fegame")

@@ -18,17 +18,10 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 def checked_comm(comm: Any) -> MPI.Comm:
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
+        raise InputError(f"comm must be an mpi4py communicator, not {comm!r:.80}")
     if comm == MPI.COMM_WORLD and comm.size == 1:
         _refuse_foreign_launcher()
     return comm
-
-
-def checked_game(game: Any) -> Any:
-    """Temporary: it has moved to `fegame.core.game`."""
-    from fegame.core import game as protocol
-
-    return protocol.checked_game(game)
 
 
 def pin_petsc(comm: MPI.Comm) -> None:

@@ -155,7 +155,7 @@ class PDEGame(BuiltInGame):
 
 def discretisation(game: PDEGame) -> Discretisation:
     """For the package's own use. It is no method, since those are public."""
-    return game._discretisation()
+    return game._discretisation()  # noqa: SLF001
 
 
 def _check_arguments(samples: Any, players: Any, state_bounds: Any, memory_budget: Any) -> None:

@@ -117,7 +117,7 @@ def summarise(game: Game, record: Record) -> Result:
 
 def game_and_point(result: Result) -> tuple[Game, Point]:
     """What a result was made from, for the package's own use. It is no method, since those are public."""
-    return result._game, result._record.point
+    return result._game, result._record.point  # noqa: SLF001
 
 
 def point_in(game: Game, given: Any) -> Point:

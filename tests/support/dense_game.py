@@ -1,4 +1,4 @@
-"""SPEC's discrete game written out with dense matrices, sharing no code with fegame, and a family of test models."""
+"""The discrete game written out with dense matrices, sharing no code with fegame, and models to test it on."""
 
 from numbers import Real
 

@@ -1,4 +1,7 @@
-"""The steps on z₂ and λ₂, the players' own side of the paper's splitting (Q), that its methods share."""
+"""The steps on z₂ and λ₂, the players' own side of the paper's splitting (Q), that its methods share:
+
+z₂ ← prox(x + λ₂ / σ₂, 1 / σ₂),      λ₂ ← λ₂ + step (x − z₂).
+"""
 
 from fegame.core import checks, vectors
 from fegame.core.game import Game, Point

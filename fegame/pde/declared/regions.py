@@ -56,7 +56,7 @@ def find_region(name: str, given: Any, space: fem.FunctionSpace, forms: Sequence
 def _measures(given: Any) -> list[ufl.Measure]:
     if isinstance(given, ufl.measure.MeasureSum):
         # UFL has no public way to the terms of a sum.
-        return [measure for term in given._measures for measure in _measures(term)]
+        return [measure for term in given._measures for measure in _measures(term)]  # noqa: SLF001
     return [given] if isinstance(given, ufl.Measure) else []
 
 

@@ -75,7 +75,7 @@ class SampleTable:
 
 def table_of(samples: Samples) -> SampleTable:
     """For the package's own use. It is no method, since those are public."""
-    return samples._table
+    return samples._table  # noqa: SLF001
 
 
 def _normalised(weights: Any) -> np.ndarray:
