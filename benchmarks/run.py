@@ -1,103 +1,151 @@
-"""Prints the tables of docs/performance.md. Run it on an idle machine; all of it takes about a quarter of an hour."""
+"""Prints the tables of docs/performance.md. Run it on an idle machine; all of it takes about an hour."""
 
 import argparse
 import importlib.util
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-Case = tuple[str, int, int]
 Row = list[str]
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASED = "4455c08"
 PEER_SECONDS = 90
-SOLVER_CASES = [
-    ("example1", 128, 2000),
-    ("example1", 256, 2000),
-    ("quadrants", 16, 256),
-    ("quadrants", 32, 256),
-    ("quadrants", 64, 256),
-    ("quadrants", 128, 256),
-    ("quadrants", 48, 200),
-    ("quadrants", 48, 2000),
-]
+PATIENCE = {"sinks 100000": 30}
+"""Seconds after which the released version is stopped."""
 
 
 @cache
-def measure(what: str, case: Case, ranks: int = 1, timeout: float | None = None) -> dict[str, float]:
+def released_tree() -> Path:
+    folder = ROOT / "build" / RELEASED
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", RELEASED, "fegame"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+@cache
+def measure(
+    what: str, case: str, ranks: int = 1, timeout: float | None = None, released: bool = False
+) -> dict[str, Any]:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(Path(__file__).with_name("measure.py")), what, *map(str, case)]
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}  # One core a rank, for the floor and the peers too.
+    command = [*launcher, sys.executable, str(Path(__file__).with_name("measure.py")), what, case]
+    # One core a rank, for the floor and the peers too.
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(released_tree() if released else ROOT)}
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=timeout, env=environment)
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def label(case: Case) -> str:
-    return "{}, {} cells, {} samples".format(*case)
+def seconds(found: dict[str, Any]) -> str:
+    return f"{found['seconds']:.2f}" + ("" if found["status"] == "converged" else f" ({found['status']})")
 
 
-def solver(cases: list[Case] = SOLVER_CASES, variants: tuple[str, ...] = ("default",)) -> Iterator[Row]:
+def against_floors(cases: list[str]) -> Iterator[Row]:
     yield ["case", "seconds", "building", "floor", "floors", "sweeps", "solves a sample", "peak GB", "max violation"]
     for case in cases:
-        for variant in variants:
-            ours, floor = measure(variant, case), measure("floor", case)["seconds"]
-            times = (f"{value:.2f}" for value in (ours["seconds"], ours["building"], floor, ours["seconds"] / floor))
-            work = (
-                f"{ours['sweeps']}",
-                f"{ours['solves']:.1f}",
-                f"{ours['bytes'] / 1e9:.2f}",
-                f"{ours['violation']:.0e}",
-            )
-            yield [label(case) + (", CG and GAMG" if variant == "multigrid" else ""), *times, *work]
+        ours, floor = measure("default", case), measure("floor", case.removesuffix(" multigrid=1"))["seconds"]
+        times = (f"{value:.2f}" for value in (ours["building"], floor, ours["seconds"] / floor))
+        work = f"{ours['sweeps']}", f"{ours['solves'] / int(case.split()[2]):.1f}", f"{ours['bytes'] / 1e9:.2f}"
+        yield [case, seconds(ours), *times, *work, f"{ours['violation']:.0e}"]
 
 
-def cube() -> Iterator[Row]:
-    return solver([("cube", 24, 64)])
+def against_released(cases: list[str]) -> Iterator[Row]:
+    yield ["case", "seconds", RELEASED, "times as fast", "sweeps", "peak GB", f"{RELEASED} GB", "objectives differ by"]
+    for case in cases:
+        ours = measure("default", case)
+        start, rest = [case, seconds(ours)], [f"{ours['sweeps']}", f"{ours['bytes'] / 1e9:.2f}"]
+        try:
+            old = measure("default", case, timeout=PATIENCE.get(case), released=True)
+        except subprocess.TimeoutExpired:
+            yield [*start, f"stopped at {PATIENCE[case]}", "", *rest, "", ""]
+            continue
+        gap = max(
+            (abs(new / was - 1) for new, was in zip(ours["objectives"], old["objectives"], strict=True)), default=0
+        )
+        ratio = old["seconds"] / ours["seconds"]
+        yield [*start, seconds(old), f"{ratio:.1f}", *rest, f"{old['bytes'] / 1e9:.2f}", f"{gap:.0e}"]
 
 
-def multigrid() -> Iterator[Row]:
-    return solver([("cube", 12, 16)], ("default", "multigrid"))
+def solver() -> Iterator[Row]:
+    quadrants = [f"quadrants {cells} 256" for cells in (32, 64, 128)]
+    changed = [f"quadrants 64 256 {change}" for change in ("seed=1", "wind=10")]
+    return against_floors(["example1 256 2000", *quadrants, *changed, "cube 12 16", "cube 12 16 multigrid=1"])
+
+
+def large() -> Iterator[Row]:
+    return against_floors(["quadrants 256 256"])
+
+
+def hard() -> Iterator[Row]:
+    return against_released(
+        [
+            "quadrants 64 256",
+            "quadrants 128 256",
+            "cube 20 64",
+            "plateau 128 64",
+            "flat 48 50 1e-8",
+            "flat 64 100 1e-6",
+            "plateau 256 1",
+            "poisson 128 1e-6",
+            "tied 32 50",
+            "sinks 100000",
+        ]
+    )
+
+
+def kinds() -> Iterator[Row]:
+    plateaus = [f"plateau 96 64 {change}" for change in ("seed=1", "wind=5", "limit=3", "separate=1")]
+    flats = [f"flat 32 50 1e-8 {change}" for change in ("seed=1", "wind=5", "limit=20")]
+    return against_released([*plateaus, *flats, "plateau 128 1 limit=3 separate=1 wind=5", "tied 24 50 seed=1"])
 
 
 def scaling() -> Iterator[Row]:
-    few, many = (measure("default", ("quadrants", 48, samples))["seconds"] for samples in (200, 2000))
-    both = measure("default", ("quadrants", 48, 2000), ranks=2)["seconds"]
-    yield ["quadrants, 48 cells", "seconds", "ratio"]
-    yield ["200 samples", f"{few:.2f}", ""]
-    yield ["2000 samples", f"{many:.2f}", f"{many / few:.1f} times as long"]
-    yield ["2000 samples on 2 ranks", f"{both:.2f}", f"{many / both:.2f} times as fast"]
+    yield ["case", "seconds", "ratio"]
+    for few, many in (("quadrants 48 200", "quadrants 48 2000"), ("sinks 100000", "sinks 1000000")):
+        small, big = measure("default", few), measure("default", many)
+        yield [few, seconds(small), ""]
+        yield [many, seconds(big), f"{big['seconds'] / small['seconds']:.1f} times as long"]
+    for case in ("quadrants 128 256", "plateau 128 64"):
+        one, two = measure("default", case), measure("default", case, ranks=2)
+        yield [f"{case}, 2 ranks", seconds(two), f"{one['seconds'] / two['seconds']:.2f} times as fast as 1 rank"]
+    yield ["tied 48 50", seconds(measure("default", "tied 48 50")), ""]
 
 
 def peers() -> Iterator[Row]:
     yield ["case", "peer", "seconds", "times fegame's", "peak GB", "control error", "max violation"]
-    for case in (("example1", 32, 2000), ("example1", 128, 2000)):
+    for case in ("example1 32 2000", "example1 128 2000"):
         ours = measure("default", case)["seconds"]
         for peer in ("nashopt", "clarabel"):
             if importlib.util.find_spec(peer) is None:
-                yield [label(case), peer, "not installed", "", "", "", ""]
+                yield [case, peer, "not installed", "", "", "", ""]
                 continue
             try:
                 found = measure(peer, case, timeout=PEER_SECONDS)
             except subprocess.TimeoutExpired:
-                yield [label(case), peer, f"stopped at {PEER_SECONDS}", "", "", "", ""]
+                yield [case, peer, f"stopped at {PEER_SECONDS}", "", "", "", ""]
                 continue
             costs = f"{found['seconds']:.1f}", f"{found['seconds'] / ours:.0f}", f"{found['bytes'] / 1e9:.2f}"
-            yield [label(case), peer, *costs, f"{found['error']:.0e}", f"{found['violation']:.0e}"]
+            yield [case, peer, *costs, f"{found['error']:.0e}", f"{found['violation']:.0e}"]
 
 
 def iteration() -> Iterator[Row]:
-    found = measure("iteration", ("example1", 256, 2000))
+    found = measure("iteration", "example1 256 2000")
     yield ["of 29 laps", "one iteration, ms", "one copy, ms", "copies"]
     for lap in ("median", "best"):
-        seconds, copy = found[lap], found[f"{lap} copy"]
-        yield [lap, f"{1e3 * seconds:.3f}", f"{1e3 * copy:.3f}", f"{seconds / copy:.1f}"]
+        step, copy = found[lap], found[f"{lap} copy"]
+        yield [lap, f"{1e3 * step:.3f}", f"{1e3 * copy:.3f}", f"{step / copy:.1f}"]
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (iteration, solver, scaling, cube, multigrid, peers)}
+    tables = {table.__name__: table for table in (solver, scaling, hard, kinds, large, iteration, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=tables, help="the tables to make")
     for name in parser.parse_args().only:

@@ -1,0 +1,147 @@
+"""The games that are timed. They use public names only, so that the released version can build them too.
+
+A case is a name with its sizes and any changes, such as "plateau 96 64 wind=20 seed=1".
+"""
+
+import dataclasses
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from mpi4py import MPI
+
+import fegame  # isort: skip  (The released version has to come before dolfinx.fem.petsc.)
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.optimize import Bounds, LinearConstraint
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+
+Arguments = dict[str, Any]
+"""Of a PDEGame."""
+
+
+class Square:
+    """Linear elements on the unit square, whose state is zero on the boundary."""
+
+    def __init__(self, cells: int) -> None:
+        self.space = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, cells, cells), ("Lagrange", 1))
+        self.y, self.v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.x, self.nodes = ufl.SpatialCoordinate(self.space.mesh), self.space.tabulate_dof_coordinates().T
+        edge = fem.locate_dofs_geometrical(self.space, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5))
+        self.bcs = [fem.dirichletbc(0.0, edge, self.space)]
+
+    def wave(self, across: int = 1, up: int = 1) -> Any:
+        return ufl.sin(across * np.pi * self.x[0]) * ufl.sin(up * np.pi * self.x[1])
+
+    def diffusion(self, conductivity: Any, state: Any) -> Any:
+        return conductivity * ufl.inner(ufl.grad(state), ufl.grad(self.v))
+
+
+def lognormal_under_a_cap(cells: int, samples: int, spread: float, seed: int, players: list) -> Arguments:
+    square = Square(cells)
+    kappa, (across, up) = fem.Function(square.space), np.pi * square.nodes[:2]
+    waves = np.array([np.cos(i * across) * np.cos(j * up) / (i**2 + j**2) for i in (1, 2, 3) for j in (1, 2, 3)])
+    amplitudes = spread * np.random.default_rng(seed).standard_normal((samples, 10))[:, :9]
+    return {
+        "operator": square.diffusion(kappa, square.y) * ufl.dx,
+        "source": square.v * ufl.dx,
+        "bcs": square.bcs,
+        "samples": fegame.Samples({kappa: np.exp(amplitudes @ waves)}),
+        "players": players,
+        "state_bounds": (None, 0.1),
+    }
+
+
+def plateau(cells: int, samples: int, seed: int = 5) -> Arguments:
+    """Two players, and a cap that binds on about a sixth of the nodes."""
+    left = fegame.Player(0.3, 1e-4, (-100, 100), lambda x: x[0] < 0.5)
+    right = fegame.Player(0.2, 1e-4, (-100, 100), lambda x: x[0] > 0.5)
+    return lognormal_under_a_cap(cells, samples, 0.1, seed, [left, right])
+
+
+def flat(cells: int, samples: int, cost: float, seed: int = 5) -> Arguments:
+    """One cheap control, and a cap that binds nearly everywhere."""
+    return lognormal_under_a_cap(cells, samples, 0.6, seed, [fegame.Player(1.0, cost)])
+
+
+def tied(cells: int, samples: int, seed: int = 0) -> Arguments:
+    """Made so that the states of all samples meet the cap on one disc, though their operators differ."""
+    square, cost = Square(cells), 1e-2
+    x, xi, state = square.x, fem.Constant(square.space.mesh, np.zeros(3)), fem.Function(square.space)
+    state.x.array[:] = np.sin(np.pi * square.nodes[:2]).prod(axis=0)
+    kappa = 1 + 0.3 * (xi[0] * x[0] + xi[1] * x[1] + xi[2] * x[0] * x[1])
+    inside, controls = 0.16 - (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2, [square.wave(2, 1), square.wave(1, 2)]
+    beyond_the_cap = square.wave() + 10 * ufl.max_value(inside, 0)
+    return {
+        "operator": square.diffusion(kappa, square.y) * ufl.dx,
+        "source": (square.diffusion(kappa, state) - sum(controls) * square.v) * ufl.dx(degree=4),
+        "bcs": square.bcs,
+        "samples": fegame.Samples({xi: np.random.default_rng(seed).uniform(-1, 1, (samples, 3))}),
+        "players": [fegame.Player(beyond_the_cap - cost * ufl.div(kappa * ufl.grad(u)), cost) for u in controls],
+        "state_bounds": (None, square.wave() + ufl.min_value(inside, 0) ** 2),
+    }
+
+
+def poisson(cells: int, cost: float) -> Arguments:
+    """One sample, one player and no bound."""
+    square = Square(cells)
+    player = fegame.Player(square.wave() / (2 * np.pi**2), cost)
+    return {"operator": square.diffusion(1, square.y) * ufl.dx, "bcs": square.bcs, "players": [player]}
+
+
+def sinks(rows: int, seed: int = 0) -> fegame.FiniteGame:
+    """Nine sinks must bring a level down at very many places, of which a handful bind."""
+    places = np.random.default_rng(seed).random((rows, 2))
+    centres = np.mgrid[1:4, 1:4].reshape(2, -1).T / 4
+    effects = np.column_stack([np.exp(-8 * ((places - centre) ** 2).sum(axis=1)) for centre in centres])
+    levels = 2 * np.exp(-10 * ((places - (0.45, 0.4)) ** 2).sum(axis=1))
+    hessian, offset = 1e3 / rows * effects.T @ effects, 100 - 1e3 / rows * effects.T @ levels
+    return fegame.FiniteGame(
+        [4, 5], lambda x: hessian @ x + offset, Bounds(0, 1), LinearConstraint(effects, levels - 0.3)
+    )
+
+
+def arguments(case: str) -> Arguments:
+    """Changes: `seed`, `wind` along the first axis, `limit` on |control|, `separate` observed regions, `multigrid`."""
+    name, *words = case.split()
+    sizes = [_number(word) for word in words if "=" not in word]
+    changes = {word.split("=")[0]: _number(word.split("=")[1]) for word in words if "=" in word}
+    seed = {"seed": changes["seed"]} if "seed" in changes else {}
+    if name in globals():
+        given = globals()[name](*sizes, **seed)
+    else:
+        with mock.patch("fegame.PDEGame", dict):  # A demo then returns what it would pass.
+            given = importlib.import_module(name).build(*sizes, **seed)[0]
+    if "wind" in changes:
+        v, y = given["operator"].arguments()
+        given["operator"] += fem.Constant(y.ufl_function_space().mesh, float(changes["wind"])) * y.dx(0) * v * ufl.dx
+    if "limit" in changes:
+        bounds = -changes["limit"], changes["limit"]
+        given["players"] = [dataclasses.replace(player, bounds=bounds) for player in given["players"]]
+    if "separate" in changes:
+        given["players"] = [dataclasses.replace(player, observed=player.region) for player in given["players"]]
+    if "multigrid" in changes:
+        given["petsc_options"] = {"ksp_type": "cg", "pc_type": "gamg"}
+    return given
+
+
+def build(case: str) -> fegame.Game:
+    name, size, *_ = case.split()
+    return sinks(int(size)) if name == "sinks" else fegame.PDEGame(**arguments(case))
+
+
+def miniatures(case: str) -> list[str]:
+    """Small games with the same forms, which between them call every compiled kernel."""
+    name, _, *rest = case.split()
+    if name in ("sinks", "poisson"):
+        return [" ".join([name, "200" if name == "sinks" else "12", *rest])]
+    cells = "6" if name == "cube" else "12"
+    return [" ".join([name, cells, samples, *rest[1:]]) for samples in sorted({"2", str(min(int(rest[0]), 41))})]
+
+
+def _number(word: str) -> Any:
+    return int(word) if word.isdigit() else float(word)
