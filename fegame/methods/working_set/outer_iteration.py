@@ -24,6 +24,8 @@ WATCHED_SAMPLES, WATCHED_SHARE = 32, 1 / 16
 """Between sweeps, the states of the samples nearest to their bounds are checked: so many, or this share if more."""
 NEAR_BOUND = 0.01
 """So is any sample that is the worst at a node, and this close to its bound there, relative to the states' size."""
+BATCH_GAIN = 2.5
+"""Samples are solved so much faster in their batches that it does not pay to watch more than the inverse share."""
 MAX_INNER_SOLVES = 30
 BINDING_SHARE = 0.2
 """About this share of the nodes that are in breach come to bind."""
@@ -133,10 +135,12 @@ class OuterIteration:
         sparse = choice.sparse_work(self.game, constrained=binding > 0, memory=self.memory)
         return sparse < choice.dense_work(self.game, binding)
 
-    def _nearest_samples(self, breaches: Breaches) -> np.ndarray:
+    def _nearest_samples(self, breaches: Breaches) -> np.ndarray | None:
+        """None stands for all."""
         count = max(WATCHED_SAMPLES, int(WATCHED_SHARE * self.scenarios.count))
         nearest = np.argsort(-breaches.by_sample, kind="stable")[:count]
-        return np.union1d(nearest, breaches.worst_sample[breaches.by_node > -NEAR_BOUND * self.game.state_size])
+        watched = np.union1d(nearest, breaches.worst_sample[breaches.by_node > -NEAR_BOUND * self.game.state_size])
+        return watched if BATCH_GAIN * watched.size < self.scenarios.count else None
 
     def _sweep(self) -> None:
         scenarios, game, rows = self.scenarios, self.game, self.inner.rows

@@ -21,8 +21,10 @@ from fegame.methods.working_set.dense.lcp import LCP
 
 STALE = 0.1
 """The base is renewed when it is wrong about this share of the binding rows."""
-MOST_IN_DOUBT = 0.25
+MOST_IN_DOUBT = 0.15
 """With more than this share of all rows, a new base is cheaper."""
+ROUNDING_ROOM = 30
+"""The factor by which a solve with the base may miss the tolerance."""
 
 
 class Problem(NamedTuple):
@@ -67,18 +69,15 @@ class Complementarity:
 
         self._factorise(equations)
         independent = problem.multipliers * inequalities
-        dependent = self._dependent(problem, independent)
-        breaches = -dependent[inequalities & (dependent < 0)]
-        near = inequalities & (binding | (dependent <= (breaches.mean() if breaches.size else np.inf)))
-        whole = self._restricted(problem, near, independent, dependent)
+        whole = self._restricted(problem, inequalities, independent, self._dependent(problem, independent))
         for guess in whole.guesses():
             base = equations.copy()
-            base[near] = guess
+            base[inequalities] = guess
             self._factorise(base)
             if (solution := self._from_base(problem, np.zeros_like(base))) is not None:
                 return solution
         self._factorise(equations)
-        independent[near] = whole.approximation
+        independent[inequalities] = whole.approximation
         return np.where(equations, self._dependent(problem, independent), independent)
 
     def _from_base(self, problem: Problem, in_doubt: np.ndarray) -> np.ndarray | None:
@@ -93,7 +92,15 @@ class Complementarity:
             independent[in_doubt] = self._restricted(problem, in_doubt, independent, dependent).solve()
             dependent, unsolved = self._dependent(problem, independent), False
         solution = np.where(in_base, np.where(independent > 0, 0, dependent), independent)
-        return np.where(problem.equations, solution, np.maximum(solution, 0) * inequalities)
+        solution = np.where(problem.equations, solution, np.maximum(solution, 0) * inequalities)
+        return solution if self._is_solved_by(problem, solution) else None
+
+    def _is_solved_by(self, problem: Problem, multipliers: np.ndarray) -> bool:
+        """A base of nearly dependent rows can give signs that are right and values that are not."""
+        change = multipliers - problem.multipliers
+        slacks = problem.slacks + self.matrix.apply(change) + self.regularisation * change
+        misses = np.where(multipliers != 0, np.abs(slacks), -slacks)
+        return bool((misses <= ROUNDING_ROOM * problem.tolerance)[problem.inequalities].all())
 
     def _restricted(self, problem: Problem, chosen: np.ndarray, independent: np.ndarray, dependent: np.ndarray) -> LCP:
         """The problem in the chosen rows' independent variables."""
@@ -107,9 +114,9 @@ class Complementarity:
         )
 
     def _tolerances(self, problem: Problem) -> np.ndarray:
-        """For the independent and the dependent variables. A multiplier counts by the slack that it would cause."""
+        """For the independent and the dependent variables. Multipliers count by the slack that all could cause."""
         for_slacks = problem.tolerance
-        for_multipliers = for_slacks / (np.abs(self.matrix.diagonal) + self.regularisation)
+        for_multipliers = for_slacks / (np.abs(self.matrix.diagonal) + self.regularisation) / for_slacks.size
         return np.where(self._in_base(problem), [for_slacks, for_multipliers], [for_multipliers, for_slacks])
 
     def _in_base(self, problem: Problem) -> np.ndarray:

@@ -23,6 +23,8 @@ from fegame.methods.working_set.scaled_game import ScaledGame
 MAX_STEPS = 30
 ROW_ACCURACY = 1e-2
 """The share of the allowed breach to which the complementarity problem is solved. Neighbours' errors add up."""
+LOOSEST = 1e-8
+"""And at least to this share of the states' size: rough multipliers cause breaches elsewhere, and so more rounds."""
 
 
 class Iterate(NamedTuple):
@@ -85,7 +87,7 @@ class DualNewton:
         rows, matrix = self.rows, self.matrix
         modal = matrix.solve_modes(mismatch)
         tolerance = np.ones(images.size)
-        tolerance[rows.slots] = ROW_ACCURACY * allowed_breach / rows.lengths
+        tolerance[rows.slots] = min(ROW_ACCURACY * allowed_breach, LOOSEST * self.game.state_size) / rows.lengths
         problem = Problem(
             slacks=rows.by_slot(rows.limits) - images + modal @ matrix.gram[self.modes],
             multipliers=rows.by_slot(multipliers),

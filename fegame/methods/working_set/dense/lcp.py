@@ -18,8 +18,9 @@ LIFT = 0.3
 """The interior-point method starts this far from the boundary, as a share of a typical v, and of three typical −y."""
 BOUNDARY_MARGIN = 0.995
 """The share of the way to the boundary that a step may go."""
-SETTLED = 0.01
-"""A guess is worth a try once a long step has changed it for no more than this share of the entries."""
+SETTLED, DECIDED = 0.002, 1e-3
+"""A guess is worth a try once a long step has changed it for no more than the first share of the entries, and
+v · y has fallen to the second."""
 
 
 @dataclass
@@ -44,7 +45,8 @@ class LCP:
         matrix, self.approximation = self.matrix, np.maximum(self.v, 0)
         if not np.minimum(self.v, self.y).any():
             return
-        (v, y), work, positive = self._interior_start(), np.empty_like(matrix), None
+        (v, y), work, diagonal = self._interior_start(), np.empty_like(matrix), np.abs(matrix.diagonal())
+        positive, tried, first_gap = None, None, v @ y
         for _ in range(MAX_STEPS):
             work[...] = matrix
             np.einsum("ii->i", work)[:] += y / v
@@ -62,11 +64,19 @@ class LCP:
             v, y = v + reach * dv, y + reach * dy
             if not np.isfinite(v @ y):
                 return
-            self.approximation = np.where(v / self.v_tolerance > y / self.y_tolerance, v, 0)
-            if reach > 0.5 and (np.minimum(v / self.v_tolerance, y / self.y_tolerance) < 1).all():
-                return
-            if reach > 0.5 and earlier is not None and np.count_nonzero(positive != earlier) <= SETTLED * v.size:
+            changes = v.size if earlier is None else np.count_nonzero(positive != earlier)
+            is_new = tried is None or (positive != tried).any()
+            if reach > 0.5 and changes <= SETTLED * v.size and is_new and v @ y < DECIDED * first_gap:
+                tried = positive
                 yield positive
+            # A multiplier whose slack is within its tolerance may stay, so that dependent rows can share theirs.
+            self.approximation = np.where((y < self.y_tolerance) | (v / y > 1 / diagonal), v, 0)
+            if self._is_solved_by(self.approximation) or (v * y < self.v_tolerance * self.y_tolerance).all():
+                return
+
+    def _is_solved_by(self, v: np.ndarray) -> bool:
+        y = self.y + self.matrix @ (v - self.v)
+        return bool((np.where(v > 0, np.abs(y), -y) <= self.y_tolerance).all())
 
     def _interior_start(self) -> tuple[np.ndarray, np.ndarray]:
         """Sizes are compared in the units in which T has a unit diagonal."""

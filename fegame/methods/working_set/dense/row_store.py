@@ -65,16 +65,20 @@ class RowStore:
         return self._summed(out)
 
     def products(self, slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """W[slots] diag(weights) Wᵀ, for ascending slots."""
+        """W[slots] diag(weights) Wᵀ, for ascending slots. Of two pages of these rows only one product is formed."""
         with parallel.shared_failure(self.comm):
             out = np.zeros((slots.size, self.height))
-            for number in np.unique(slots // PAGE):
-                chosen = slice(*np.searchsorted(slots, [number * PAGE, (number + 1) * PAGE]))
-                weighted = self.pages[number][slots[chosen] % PAGE]
+            for start in range(0, slots.size, PAGE):
+                some = slots[start : start + PAGE]
+                weighted = np.array([self.pages[slot // PAGE][slot % PAGE] for slot in some.tolist()])
                 weighted *= weights[self.own]
                 for others, page in self._pages():
-                    pulse("multiplying the constraint's rows", chosen.start, slots.size)
-                    out[chosen, others] = weighted @ page.T
+                    pulse("multiplying the constraint's rows", start, slots.size)
+                    done = np.searchsorted(slots[:start], [others.start, others.stop])
+                    if done[1] - done[0] == len(page):
+                        out[start : start + PAGE, others] = out[done[0] : done[1], some].T
+                    else:
+                        out[start : start + PAGE, others] = weighted @ page.T
         return self._summed(out)
 
     def gram(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

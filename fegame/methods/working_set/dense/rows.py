@@ -15,7 +15,7 @@ from fegame.methods.working_set.scaled_game import ScaledGame
 FIRST_ROWS = 100
 """So many rows may join at once, or as many as bind."""
 IDLE_ROWS = 20
-"""So many rows without a multiplier may stay, or half as many as bind."""
+"""So many rows without a multiplier may stay, or a quarter as many as bind."""
 MAX_DROPS = 2
 """No row leaves more often, so the set cannot cycle."""
 REGULARISATION = 1e-13
@@ -64,17 +64,18 @@ class DenseRows(Rows):
         self.matrix.include(slots)
         self.slots = np.append(self.slots, slots[self._append(indices[order], lengths, multipliers[order], allowed)])
 
-    def drop_idle(self, slacks: np.ndarray) -> np.ndarray:
-        """Drop the rows that are furthest from binding. Returns which were kept."""
+    def drop_idle(self, slacks: np.ndarray) -> None:
+        """Drop the rows that are furthest from binding, but first those whose node another sample's row holds."""
         may_go = np.array([self._times_dropped[index] < MAX_DROPS for index in self.indices.tolist()], dtype=bool)
         may_go &= (self.multipliers == 0) & ~self.equations
         if self.complementarity.base is not None:
             may_go &= ~np.isin(self.slots, self.complementarity.base)
         idle = np.flatnonzero(may_go)
-        staying = max(IDLE_ROWS, np.count_nonzero(self.multipliers) // 2)
-        dropped = idle[np.argsort(slacks[idle], kind="stable")][staying:]
+        staying = max(IDLE_ROWS, np.count_nonzero(self.multipliers) // 4)
+        sites = self.scenarios.numbering.site(self.indices)
+        is_twin = np.isin(sites[idle], sites[self.multipliers != 0])
+        dropped = idle[np.lexsort((slacks[idle], is_twin))][staying:]
         self._times_dropped.update(self.indices[dropped].tolist())
         kept = np.delete(np.arange(len(self)), dropped)
         self._keep(kept)
         self.slots = self.slots[kept]
-        return kept
