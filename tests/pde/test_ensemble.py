@@ -139,7 +139,7 @@ def test_streamed_samples(case):
 
 
 @pytest.mark.parametrize("bound_rows", [1, 5])
-def test_the_survey_over_more_nodes_than_it_takes_at_a_time(bound_rows):
+def test_breaches_over_more_nodes_than_are_taken_at_a_time(bound_rows):
     rng, nodes, samples = np.random.default_rng(0), 9001, np.array([0, 2, 3, 4])
     bounds = np.sort(rng.standard_normal((bound_rows, 2, nodes)), axis=1)
     bounds[:, 0, ::3], bounds[:, 1, ::6] = -np.inf, np.inf
@@ -148,7 +148,7 @@ def test_the_survey_over_more_nodes_than_it_takes_at_a_time(bound_rows):
         rng.standard_normal((5, nodes)), groups, rng.random(5), bounds, rng.random(5), rng.random(nodes)
     )
     worst, worst_sample, peaks = np.full((2, nodes), -np.inf), np.zeros((2, nodes), dtype=np.int64), np.zeros(5)
-    norms = kernels.survey(states, responses, samples, worst, worst_sample, peaks)
+    norms = kernels.find_breaches(states, responses, samples, worst, worst_sample, peaks)
 
     effects = states.scales[:, None] * responses[groups]
     values = states.offsets + effects

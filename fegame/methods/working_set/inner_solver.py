@@ -39,6 +39,9 @@ class NewtonSystem(Protocol):
     R dx − diag(compliance) dz = c
     """
 
+    correctors: int
+    """How many more solves a step may spend on getting longer: a few, where they cost far less than the factors."""
+
     def jacobian(self, dx: np.ndarray) -> np.ndarray:
         """J dx"""
 

@@ -34,8 +34,12 @@ NEIGHBOURHOOD = 1e-2
 """No product s z may fall below this share of its place on the path, or it would block the next steps."""
 MISLED_STEP, SHORT_STEP = 0.2, 0.1
 """A step shorter than the first is taken again without its corrector. Two shorter than the second cause a restart."""
+LONG_STEP = 0.95
+"""Beyond it, a further corrector has nothing to gain."""
 PREDICTOR_ACCURACY, CORRECTOR_ACCURACY = 0.5, 0.01
 """For an iterative linear solver, relative to the step. The predictor only sets the centring."""
+NEIGHBOURS = 10
+"""Multipliers that are set to zero add up in the gradient, about as if so many were on one row."""
 UNNATURAL, UNNATURAL_UNDER_PENALTY = 1e6, 1e3
 """Unbounded controls that would have to exceed their natural size by this factor count as unable to help."""
 
@@ -141,11 +145,26 @@ class InteriorPoint:
         s, z, reach, gap = self.s, self.z, self._reach(affine), self._gap(self.s, self.z)
         centring = (self._gap(s + reach * affine.s, z + reach * affine.z) / gap) ** 3 if gap else 0
         curvature = (affine.s * affine.z)[self.paired]
-        direction = self._direction(centring * gap * self.weights - curvature, CORRECTOR_ACCURACY, accuracy)
+        products = centring * gap * self.weights - curvature
+        direction = self._direction(products, CORRECTOR_ACCURACY, accuracy)
         alpha = self._central_reach(direction)
         if alpha < MISLED_STEP or self._gap(s + alpha * direction.s, z + alpha * direction.z) > gap:
-            direction = self._direction(max(centring, 0.5) * gap * self.weights, CORRECTOR_ACCURACY, accuracy)
+            centring = max(centring, 0.5)
+            products = centring * gap * self.weights
+            direction = self._direction(products, CORRECTOR_ACCURACY, accuracy)
             alpha = self._central_reach(direction)
+        for _ in range(self.system.correctors):
+            if alpha > LONG_STEP:
+                break
+            # Gondzio's corrector: pull in the products that would stray most on a longer step.
+            longer = min(1.3 * alpha + 0.2, 1)
+            progress = self._progress(s + longer * direction.s, z + longer * direction.z)
+            aim = max(centring * gap, float(progress.mean()))
+            products = products + np.maximum(np.clip(progress, aim / 10, 10 * aim) - progress, -10 * aim) * self.weights
+            corrected = self._direction(products, CORRECTOR_ACCURACY, accuracy)
+            if (reach := self._central_reach(corrected)) < 1.01 * alpha:
+                break
+            direction, alpha = corrected, reach
         return direction, alpha
 
     def _direction(self, products: np.ndarray, rtol: float, atol: float) -> Direction:
@@ -204,6 +223,9 @@ class InteriorPoint:
     def _purified(self) -> Solution:
         """Decide for each inequality whether its slack or its multiplier is the one that vanishes."""
         tight = (self.s / self.s_size < self.z / self.z_size) | ~self.paired
+        # A row takes the choice that would count less in the error.
+        errors = self.game.breach_error(self.s[self.shared] * self.rows.lengths)
+        tight[self.shared] = (errors < NEIGHBOURS * self.z[self.shared] / self.z_size) | self.rows.equations
         x = self.terms.snapped(self.x, tight[self.own])
         gradient = self.gradient + (self.system.jacobian(x - self.x) if (x != self.x).any() else 0)
         return self._judged(x, gradient, np.where(tight, self.z, 0)[self.shared])

@@ -109,7 +109,7 @@ class Operators:
             raise _in_sample(current.batch[0], error) from None
         except PETSc.Error as error:
             raise _in_sample(current.batch[0], linear_solver.explain(error, self.options)) from error
-        self.solves += sides * current.busy
+        self.solves += int(sides * current.busy)
         return solution
 
     # Which solver

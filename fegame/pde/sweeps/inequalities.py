@@ -27,7 +27,9 @@ class StateBounds(Inequalities):
         responses = self.ensemble.respond(x, np.unique(states.groups[local]))
         own_by_node, by_sample = np.full((2, self.model.size), -np.inf), np.full(count, -np.inf)
         worst_sample = np.zeros(own_by_node.shape, dtype=np.int64)
-        squares = kernels.survey(states, responses, local, own_by_node, worst_sample, by_sample[own.start : own.stop])
+        squares = kernels.find_breaches(
+            states, responses, local, own_by_node, worst_sample, by_sample[own.start : own.stop]
+        )
         by_node = parallel.total(self.comm, own_by_node.copy(), MPI.MAX)
         worst_sample = np.where(own_by_node == by_node, worst_sample + own.start, count)
         breach_norm, state_norm, effect_norm = np.sqrt(parallel.total(self.comm, np.array(squares))).tolist()

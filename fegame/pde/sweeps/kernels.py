@@ -17,7 +17,7 @@ from fegame.jit import compiled
 from fegame.pde.solvers.simd import larger
 
 _NODES_IN_CACHE = 4096
-"""The survey takes all samples through this many nodes at a time, so that only their states come from memory."""
+"""`find_breaches` takes all samples through this many nodes at a time, so that only their states come from memory."""
 
 
 class States(NamedTuple):
@@ -65,7 +65,7 @@ def project(states: States, shared: np.ndarray) -> None:
 
 
 @compiled
-def survey(
+def find_breaches(
     states: States,
     responses: np.ndarray,
     samples: np.ndarray,

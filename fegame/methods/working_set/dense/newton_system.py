@@ -27,6 +27,8 @@ KRYLOV_STEPS = 150
 class DenseSystem:
     """For J = Qᵀ C Q + remainder. It works in v = dx / damping, in which the diagonal is the identity."""
 
+    correctors = 0
+
     def __init__(self, modes: Modes, remainder: LinearMap, rows: DenseRows) -> None:
         self.modes, self.remainder, self.rows = modes, remainder, rows
         self.rank, self.slots = rows.rank, np.concatenate([np.arange(rows.rank), rows.slots])

@@ -19,12 +19,16 @@ from fegame.methods.working_set.sparse.nodal_lu import NodalLU
 
 LEAST_COMPLIANCE = 1e-16
 """For rows of unit length: rounding error, which keeps an equation's stiffness finite."""
+STIFF = 1e-4
+"""The compliance below which the adjoint equation knows dz better. Above it, its rounding would swamp a tiny dz."""
 FIXED = 1e100
 """Stands for an infinite barrier."""
 
 
 class SparseSystem:
     """The unknowns are dx, then y for all groups, then p, then each q."""
+
+    correctors = 3
 
     def __init__(self, form: SparseForm, rows: Rows, *, coupled: bool) -> None:
         self.form, self.rows, self.game, self.coupled = form, rows, rows.game, coupled
@@ -77,7 +81,8 @@ class SparseSystem:
         dz = (self.pick @ state - c) / self.compliance
         # That magnifies the error of y where rows are stiff, but there the adjoint equation tells their sum.
         missing = adjoint @ self.operator - self.observed @ state - dz @ self.pick
-        dz += self.pick @ (missing / np.where(self.stiffness > 0, self.stiffness, 1)) / self.compliance
+        shares = self.pick @ (missing / np.where(self.stiffness > 0, self.stiffness, 1)) / self.compliance
+        dz += np.where(self.compliance < STIFF, shares, 0)
         return solution[self.dx] * self.movable, dz
 
 
