@@ -3,9 +3,9 @@
 Second-order methods need more than `Game` offers: single rows of the constraint, and single samples. Strategies are
 stacked NumPy arrays here. The equilibrium x and its multipliers λ solve
 
-    0 ∈ P(x) + ∂φ(x) + Rᵀλ,      0 ≤ λ ⟂ limits − R x ≥ 0,      P(x) = cost ∘ (mass x) + K x + gradient_offset,
+    0 ∈ P(x) + ∂φ(x) + Rᵀλ,      0 ≤ λ ⟂ limits − R x ≥ 0,      P(x) = cost ∘ (mass x) + T x + gradient_offset,
 
-where φ holds a box and a weighted L¹ norm. The coupling K is compact, and takes a sweep over the samples to apply. Each
+where φ holds a box and a weighted L¹ norm. The coupling T is compact, and takes a sweep over the samples to apply. Each
 row of R is an inequality: one side of the bounds, at one node, in one sample.
 
 `Scenarios` holds the data, and three small protocols do the work. Their methods are collective, and give every rank
@@ -26,15 +26,15 @@ Subsample = dict[int, float]
 
 
 class Coupling(ABC):
-    """K = Σ_m p_m K_m."""
+    """T = Σ_m p_m T_m."""
 
     @abstractmethod
     def apply(self, x: np.ndarray, subsample: Subsample | None = None) -> np.ndarray:
-        """K x, from all samples or from these."""
+        """T x, from all samples or from these."""
 
     @abstractmethod
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's weight p_m, and a rough size of its K_m."""
+        """Each sample's weight p_m, and a rough size of its T_m."""
 
     @abstractmethod
     def sensitivity(self, subsample: Subsample, player: int, directions: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ class Coupling(ABC):
 
     @abstractmethod
     def projected(self, subsample: Subsample, bases: list[np.ndarray]) -> np.ndarray:
-        """The subsample's K between the rows of the players' bases."""
+        """The subsample's T between the rows of the players' bases."""
 
 
 @dataclass
@@ -102,10 +102,10 @@ class Inequalities(ABC):
 
 @dataclass
 class SparseForm:
-    """K and R through the PDEs themselves. A group's samples have states that are multiples of one response.
+    """T and R through the PDEs themselves. A group's samples have states that are multiples of one response.
 
     Group g responds with y_g = operators[g]⁻¹ controls[g] x. A player who observes through the mass matrix M has the
-    rows Σ_g weights[g] controls[g]ᵀ operators[g]⁻ᵀ M y_g of K x.
+    rows Σ_g weights[g] controls[g]ᵀ operators[g]⁻ᵀ M y_g of T x.
     """
 
     operators: list[scipy.sparse.csr_array]
@@ -171,16 +171,19 @@ class Scenarios:
     coupling: Coupling
     inequalities: Inequalities
     equations: Equations
-    coupled: bool = True  # False stands for K = 0
+    coupled: bool = True  # False stands for T = 0
     margin: float = 0.0  # widens the state bounds
 
     @property
     def count(self) -> int:
         return self.numbering.samples
 
+    def cost_gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.cost * (self.mass @ x)
+
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """The linear part of P."""
-        own = self.cost * (self.mass @ x)
+        own = self.cost_gradient(x)
         return own + self.coupling.apply(x) if self.coupled else own
 
     def gradient(self, x: np.ndarray) -> np.ndarray:

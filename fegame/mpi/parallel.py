@@ -53,9 +53,12 @@ def from_owner(comm: MPI.Comm, count: int, item: int, work: Callable[[int], T]) 
     return on_root(comm, lambda: work(item - share(count, comm).start), root=owner)
 
 
-def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Run `work` on rank 0 and then on the others, which find a compiler's cache filled."""
-    for my_turn in (comm.rank == 0, comm.rank != 0):
+def first_ranks_first(comm: MPI.Comm, work: Callable[[], T], first: int = 8) -> T:
+    """Run `work` on a few ranks and then on the others, which find a compiler's cache filled.
+
+    The cache has locks, so a few ranks can share it. Thousands that wait on one file would burden the file system.
+    """
+    for my_turn in (comm.rank < first, comm.rank >= first):
         with shared_failure(comm):
             if my_turn:
                 value = work()

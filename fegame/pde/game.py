@@ -81,7 +81,7 @@ class PDEGame(BuiltInGame):
         runtime.pin_petsc(comm)
         with runtime.one_blas_thread(), showing(progress, comm, "building the game"):
             pulse_together(comm, "compiling the forms")
-            self._model = parallel.root_first(
+            self._model = parallel.first_ranks_first(
                 comm,
                 lambda: Model(
                     operator=operator,

@@ -12,6 +12,7 @@ from dolfinx import fem
 from scipy import special
 
 from fegame.core import checks
+from fegame.core.checks import describe
 from fegame.errors import InputError
 
 _WAVES = 256
@@ -47,7 +48,9 @@ class MaternField:
         seed: int = 0,
     ) -> None:
         if not isinstance(V, fem.FunctionSpace) or V.ufl_element().reference_value_shape != ():
-            raise InputError(f"V must be a scalar function space, such as a Function's function_space, not {V!r}")
+            raise InputError(
+                f"V must be a scalar function space, such as a Function's function_space, not {describe(V)}"
+            )
         self._length = checks.number("correlation_length", correlation_length, above=0)
         self._std, self._mean = checks.nonnegative("std", std), checks.number("mean", mean)
         self._smoothness = checks.number("smoothness", smoothness, above=0)

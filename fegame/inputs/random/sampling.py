@@ -6,6 +6,7 @@ from typing import Any, TypeVar, overload
 import numpy as np
 
 from fegame.core import checks
+from fegame.core.checks import describe
 from fegame.errors import InputError
 
 Key = TypeVar("Key")
@@ -26,10 +27,10 @@ def draw(distributions: Any, count: int, *, seed: int = 0, method: str = "monte-
     """
     count, seed = checks.integer("count", count, at_least=1), checks.integer("seed", seed, at_least=0)
     if method not in ("monte-carlo", "sobol"):
-        raise InputError(f"method must be 'monte-carlo' or 'sobol', not {method!r}")
+        raise InputError(f"method must be 'monte-carlo' or 'sobol', not {describe(method)}")
     is_mapping = isinstance(distributions, Mapping)
     if not isinstance(distributions, Iterable) or isinstance(distributions, str):
-        raise InputError(f"distributions must be a list or a dict of distributions, not {distributions!r}")
+        raise InputError(f"distributions must be a list or a dict of distributions, not {describe(distributions)}")
     keyed = dict(distributions if is_mapping else enumerate(distributions))
     if not keyed:
         raise InputError("distributions is empty")
@@ -52,7 +53,7 @@ def _quantile_function(key: Any, distribution: Any) -> Callable[[Any], Any]:
     except (TypeError, ValueError):
         raise InputError(
             f"distribution {key} must be a univariate scipy.stats distribution with its parameters, "
-            f"such as stats.lognorm(0.3), not {distribution!r}"
+            f"such as stats.lognorm(0.3), not {describe(distribution)}"
         ) from None
     if not np.isfinite(median).all():
         raise InputError(f"distribution {key} has invalid parameters: its median is {median}")

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fegame.core.checks import describe
 from fegame.errors import InputError
 from fegame.inputs.files import decode, reading
 from fegame.inputs.tables import workbooks
@@ -47,11 +48,11 @@ def read_table(
     """
     wanted = [] if columns is None else _checked_names(columns)
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+        raise InputError(f"decimal must be '.' or ',', not {describe(decimal)}")
     if not isinstance(sheet, str | None):
-        raise InputError(f"sheet must be a sheet's name, not {sheet!r}")
+        raise InputError(f"sheet must be a sheet's name, not {describe(sheet)}")
     if not isinstance(weights, str | None) and weights is not False:
-        raise InputError(f"weights must be a column's name or False, not {weights!r}")
+        raise InputError(f"weights must be a column's name or False, not {describe(weights)}")
     with reading(path) as file:
         reader = _Reader(file, wanted, decimal, encoding, sheet, weights)
         table, doubts = on_root(comm, lambda: (reader.read(), reader.doubts))
@@ -63,7 +64,7 @@ def read_table(
 def _checked_names(columns: Iterable[str]) -> list[str]:
     names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
     if not names or not all(isinstance(name, str) for name in names) or len(set(map(key, names))) < len(names):
-        raise InputError(f"columns must be a list of different names, not {columns!r}")
+        raise InputError(f"columns must be a list of different names, not {describe(columns)}")
     return names
 
 

@@ -1,4 +1,10 @@
-"""Which inner solver is cheaper. Work is counted in floating-point operations at the speed of a dense product."""
+"""Which inner solver is cheaper. Work is counted in floating-point operations at the speed of a dense product.
+
+With f unknowns at each of n nodes, and `fill` entries a node in one PDE's triangular factor, the sparse factors
+have 2 f² fill n entries, and each takes about 2 f fill operations. The dense solver multiplies its k rows of c controls
+in about k² c operations, and factorises in k³. The constants are measured, roughly: near the break-even point the
+choice hardly matters.
+"""
 
 import numpy as np
 
@@ -14,6 +20,10 @@ SOLVE_SLOWNESS = 40
 ROWS_TRIED = 3
 """For each row that binds in the end, so many are formed, and multiplied with the others."""
 DUAL_FACTORISATIONS = 30
+DENSE_STEPS, PASSES_SLOWNESS = 40, 100
+"""The dense solver's steps, and what the passes over one entry of its rows cost in each."""
+FACTOR_ENTRY_BYTES = 16
+"""With MUMPS's work space."""
 
 
 def sparse_work(game: ScaledGame, *, constrained: bool, memory: float) -> float:
@@ -21,7 +31,7 @@ def sparse_work(game: ScaledGame, *, constrained: bool, memory: float) -> float:
     equations, nodes = game.scenarios.equations, game.scenarios.numbering.nodes
     fields = game.unit.size / nodes + equations.groups * (1 + equations.observers)
     entries = 2 * fields**2 * equations.fill * nodes
-    if not nodal_lu.is_available() or 16 * entries > memory:
+    if not nodal_lu.is_available() or FACTOR_ENTRY_BYTES * entries > memory:
         return np.inf
     has_inequalities = constrained or np.isfinite(game.box).any() or game.sparsity.any()
     factorisation = SPARSE_SLOWNESS * 2 * fields * equations.fill * entries + 5 * SOLVE_SLOWNESS * entries
@@ -30,13 +40,13 @@ def sparse_work(game: ScaledGame, *, constrained: bool, memory: float) -> float:
 
 def dense_work(game: ScaledGame, binding: float) -> float:
     controls, solve = game.unit.size, SOLVE_SLOWNESS * game.scenarios.equations.fill * game.scenarios.numbering.nodes
-    # In 2D the n-th mode of K̂ is about 1 / n² times as strong as the first.
+    # In 2D the n-th mode of T̂ is about 1 / n² times as strong as the first.
     modes_wanted = min(10 * np.sqrt(game.strengths).sum(), controls)
     rank = min(modes_wanted, modes.MAX_RANK)
-    steps = 40 * max(modes_wanted / modes.MAX_RANK, 1)
+    steps = DENSE_STEPS * max(modes_wanted / modes.MAX_RANK, 1)
     size = rank + binding
     rows = (ROWS_TRIED * binding + 3 * rank) * (2 * size * controls + solve / 4)
-    return rows + DUAL_FACTORISATIONS * binding**3 + steps * (4 * solve + 100 * size * controls)
+    return rows + DUAL_FACTORISATIONS * binding**3 + steps * (4 * solve + PASSES_SLOWNESS * size * controls)
 
 
 def dense_bytes(game: ScaledGame, rows: int) -> float:

@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from fegame.core.scenarios import Breaches
 from fegame.methods.working_set.rows import Rows
 from fegame.methods.working_set.scaled_game import ScaledGame
 
@@ -59,10 +58,6 @@ class InnerSolver(ABC):
         """Put inequalities into the working set. One that no control reaches may have this breach at most."""
 
     @abstractmethod
-    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
-        """Which of the breached inequalities to add now."""
-
-    @abstractmethod
     def solve(self, x: np.ndarray, gradient: np.ndarray, tolerance: float) -> Solution:
         """From x, with this gradient there and the rows' multipliers, which it updates. It may drop idle rows."""
 
@@ -71,12 +66,9 @@ class InnerSolver(ABC):
         """For J = mass, which is all that a question of feasibility needs."""
 
     def learn(self, step: np.ndarray, image: np.ndarray) -> None:
-        """A sweep has found that K̂ step = image."""
+        """A sweep has found that T̂ step = image."""
         return
 
     def distrust_model(self) -> None:
         """Use the true Jacobian from now on."""
         return
-
-    def seems_monotone(self) -> bool:
-        return True

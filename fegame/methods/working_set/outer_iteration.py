@@ -11,6 +11,7 @@ from fegame.core.progress import KKTResidual
 from fegame.core.scenarios import Breaches, Scenarios, prox
 from fegame.methods.method import Stalled, Unsuited
 from fegame.methods.working_set import choice
+from fegame.methods.working_set.dense.jacobian_model import JacobianModel
 from fegame.methods.working_set.dense.row_store import RowStore
 from fegame.methods.working_set.dense.solver import DenseSolver
 from fegame.methods.working_set.inner_solver import InnerSolver
@@ -27,8 +28,13 @@ NEAR_BOUND = 0.01
 BATCH_GAIN = 2.5
 """Samples are solved so much faster in their batches that it does not pay to watch more than the inverse share."""
 MAX_INNER_SOLVES = 30
+"""Between two sweeps. The working set may double in each."""
 BINDING_SHARE = 0.2
 """About this share of the nodes that are in breach come to bind."""
+SLOW_SWEEPS, SLOW_GAIN = 3, 0.2
+"""The model has stopped paying when so many sweeps do not cut the error by this factor."""
+HOPELESS_SWEEPS, HOPELESS_GAIN = 8, 0.9
+"""Likewise for the true Jacobian. After two failed inner solves, one such sweep is enough."""
 NEGLIGIBLE_STEP = 1e-9
 """Along a shorter relative step, the change of the gradient is mostly rounding error."""
 FLOOR_TOLERANCE = 1e-11
@@ -78,13 +84,13 @@ class OuterIteration:
             errors = self.errors[1:]
             return len(errors) > sweeps and min(errors[-sweeps:]) > factor * min(errors[:-sweeps])
 
-        if self.exact and stuck(8 if self.failures < 2 else 1, 0.9):
-            if self.inner.seems_monotone():
+        if self.exact and stuck(HOPELESS_SWEEPS if self.failures < 2 else 1, HOPELESS_GAIN):
+            if JacobianModel(self.game).modes.is_monotone():
                 cause = "the linear solver or rounding allows no more; tighten petsc_options, or raise tol"
             else:
                 cause = "the game is not monotone, so it may have no equilibrium; higher costs would make it so"
             raise Stalled(f"its error stays at {min(self.errors):.1e}, probably because {cause}")
-        if self.failures > 0 or stuck(3, 0.2):
+        if self.failures > 0 or stuck(SLOW_SWEEPS, SLOW_GAIN):
             self.exact = True
             self.inner.distrust_model()
 
@@ -116,18 +122,18 @@ class OuterIteration:
         if missing.size == 0:
             return False
         if isinstance(self.inner, DenseSolver):
-            rows, chosen = self.inner.rows, self.inner.choose(missing, breaches)
-            binding = rows.binding()
+            rows = self.inner.rows
+            chosen, binding = rows.choose(missing, breaches), rows.binding()
             fits = choice.dense_bytes(self.game, len(rows) + chosen.size) <= self.memory
-            if not self._prefers_sparse(binding[0].size + BINDING_SHARE * missing.size if fits else np.inf):
-                if not fits:
-                    raise Unsuited(f"{len(rows) + chosen.size} rows of the shared constraint do not fit into memory")
-                self.inner.add(chosen, np.zeros(chosen.size), allowed)
-                return True
-            self.store.clear()
-            self.inner = SparseSolver(self.game)
-            self.inner.add(*binding, allowed)
-            missing = missing[self.inner.rows.is_new(missing)]
+            if self._prefers_sparse(binding[0].size + BINDING_SHARE * missing.size if fits else np.inf):
+                self.store.clear()
+                self.inner = SparseSolver(self.game)
+                self.inner.add(*binding, allowed)
+                missing = missing[self.inner.rows.is_new(missing)]
+            elif fits:
+                missing = chosen
+            else:
+                raise Unsuited(f"{len(rows) + chosen.size} rows of the shared constraint do not fit into memory")
         self.inner.add(missing, np.zeros(missing.size), allowed)
         return True
 
@@ -147,9 +153,9 @@ class OuterIteration:
         x = game.strategies(self.x)
         coupling = scenarios.coupling.apply(x) if scenarios.coupled else np.zeros(x.size)
         self.coupling, self.breaches = coupling / game.unit, scenarios.breaches(x)
-        self.gradient = scenarios.cost * (scenarios.mass @ x) / game.unit + self.coupling + game.offset
+        self.gradient = scenarios.cost_gradient(x) / game.unit + self.coupling + game.offset
         self.reaction, self.slacks = rows.apply_transpose(rows.multipliers), rows.slacks(self.x)
-        game.take_sizes(self.breaches, self.coupling, self.reaction)
+        game.take_sizes(self.x, self.breaches, self.coupling, self.reaction)
         breach = max(self.breaches.largest, rows.miss(self.slacks, rows.multipliers))
         stationarity = game.stationarity(self.x, self.gradient + self.reaction)
         self.errors.append(float(np.maximum(stationarity, game.breach_error(breach))))

@@ -1,7 +1,7 @@
 """The game in units where every cost is 1, and how far a point is from solving it, whatever the user's units.
 
-With ξ = unit ∘ x and unit = √cost, the pseudo-gradient is mass ξ + K̂ ξ + offset, for K̂ = K / (unit unitᵀ). The whole
-method works in ξ, and calls it x. A cost that is negligible beside K is raised to a floor for this purpose.
+With ξ = unit ∘ x and unit = √cost, the pseudo-gradient is mass ξ + T̂ ξ + offset, for T̂ = T / (unit unitᵀ). The whole
+method works in ξ, and calls it x. A cost that is negligible beside T is raised to a floor for this purpose.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from fegame.core.scenarios import Breaches, Scenarios, Subsample, prox
 from fegame.methods.working_set.subsample import stratified
 
 COST_FLOOR = 1e-11
-"""As a share of ‖K‖. Below it, a step of length 1 / cost would be mostly rounding error."""
+"""As a share of ‖T‖. Below it, a step of length 1 / cost would be mostly rounding error."""
 STATE_WEIGHT = 100
 """A breach is held to a tolerance this much tighter than the controls are."""
 CANCELLATION = 1e-4
@@ -26,7 +26,7 @@ TINY = 1e-150
 class ScaledGame:
     scenarios: Scenarios
     unit: np.ndarray
-    strengths: np.ndarray  # about the norm of each player's part of K̂
+    strengths: np.ndarray  # about the norm of each player's part of T̂
     missing_cost: np.ndarray  # the share of the cost 1 that only its floor has added
     box: np.ndarray
     sparsity: np.ndarray
@@ -43,7 +43,7 @@ class ScaledGame:
         return 1 + float(self.strengths.max())
 
     def coupling(self, x: np.ndarray, subsample: Subsample | None = None) -> np.ndarray:
-        """K̂ ξ"""
+        """T̂ ξ"""
         if not self.scenarios.coupled:
             return np.zeros(x.size)
         return self.scenarios.coupling.apply(x / self.unit, subsample) / self.unit
@@ -56,9 +56,10 @@ class ScaledGame:
         box = self.scenarios.box
         return np.select(list(x == self.box), box, np.clip(x / self.unit, *box))
 
-    def take_sizes(self, breaches: Breaches, *terms: np.ndarray) -> None:
+    def take_sizes(self, x: np.ndarray, breaches: Breaches, *terms: np.ndarray) -> None:
         """Errors are relative to the terms that cancel in each gradient, and to the controls' effect on the state."""
         self.term_sizes = sum(map(self._norms, terms), self._norms(self.offset))
+        self.term_sizes += CANCELLATION * self.strengths * self._norms(x)  # Terms may cancel within T̂ ξ as well.
         self.state_size = breaches.effect_size + IDLE_SHARE * breaches.state_size
         self.state_size += max(breaches.largest, 0) + self.least_state
 
@@ -116,7 +117,7 @@ def scale_game(scenarios: Scenarios, start: np.ndarray) -> ScaledGame:
 
 
 def _coupling_sizes(scenarios: Scenarios, probes: int = 4) -> np.ndarray:
-    """About the norm of each player's part of K, from random probes. Zero for a player who cannot move."""
+    """About the norm of each player's part of T, from random probes. Zero for a player who cannot move."""
     coupling, sizes, random = scenarios.coupling, np.zeros(len(scenarios.blocks)), np.random.default_rng(0)
     if scenarios.coupled:
         subsample = stratified(coupling, most=2)

@@ -1,4 +1,4 @@
-"""A few samples whose weighted sum Σ w_m K_m stands in for the coupling K = Σ p_m K_m."""
+"""A few samples whose weighted sum Σ w_m T_m stands in for the coupling T = Σ p_m T_m."""
 
 import numpy as np
 

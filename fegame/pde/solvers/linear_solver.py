@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fegame import compat
+from fegame.core.checks import describe
 from fegame.errors import InputError
 
 ITERATIVE_TOLERANCE = 1e-11
@@ -34,10 +35,12 @@ def checked_options(options: Any) -> dict[str, Any]:
     if options is None:
         return {}
     if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
-        raise InputError(f"petsc_options must map option names to values, not {options!r}")
+        raise InputError(f"petsc_options must map option names to values, not {describe(options)}")
     for name, value in options.items():
         if not re.fullmatch(r"-?[A-Za-z]\w*", name) or not isinstance(value, str | Real | np.bool_ | None):
-            raise InputError(f"petsc_options must map option names to strings or numbers, not {name!r} to {value!r}")
+            raise InputError(
+                f"petsc_options must map option names to strings or numbers, not {name!r} to {describe(value)}"
+            )
     return {name.lstrip("-").lower(): value for name, value in options.items()}
 
 

@@ -1,6 +1,6 @@
 """The part of the pseudo-gradient that comes from the tracking terms. With S_m = scale_m A_m⁻¹ B_m, player i has
 
-(K x)_i = Σ_m p_m (S_mᵀ M_i S_m x)_i,      for the mass matrix M_i of the region that it observes.
+(T x)_i = Σ_m p_m (S_mᵀ M_i S_m x)_i,      for the mass matrix M_i of the region that it observes.
 """
 
 from collections import defaultdict

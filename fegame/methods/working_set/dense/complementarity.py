@@ -21,7 +21,7 @@ from fegame.methods.working_set.dense.lcp import LCP
 
 STALE = 0.1
 """The base is renewed when it is wrong about this share of the binding rows."""
-MOST_IN_DOUBT = 0.15
+MOST_IN_DOUBT = 0.2
 """With more than this share of all rows, a new base is cheaper."""
 ROUNDING_ROOM = 30
 """The factor by which a solve with the base may miss the tolerance."""

@@ -21,10 +21,15 @@ from fegame.methods.working_set.dense.rows import DenseRows
 from fegame.methods.working_set.scaled_game import ScaledGame
 
 MAX_STEPS = 30
+"""More are needed only near bang-bang controls, where the interior-point method is faster."""
 ROW_ACCURACY = 1e-2
 """The share of the allowed breach to which the complementarity problem is solved. Neighbours' errors add up."""
 LOOSEST = 1e-8
 """And at least to this share of the states' size: rough multipliers cause breaches elsewhere, and so more rounds."""
+OVERSHOOT = 0.1
+"""A full step is taken unless the slope at its end has risen past this share of the one at its start."""
+NONLINEARITY, ROUNDING = 0.1, 1e-12
+"""The steps end once kinks have changed x by less than the first share of its move, or the second of its size."""
 
 
 class Iterate(NamedTuple):
@@ -110,14 +115,14 @@ class DualNewton:
             kinks = weighted @ (self._prox(t + length * direction) - x - length * free * direction)
             return release - (1 - length) * curvature + kinks
 
-        if not self.has_kinks or not slope(1) > 0.1 * (curvature - release) > 0 or slope(0) >= 0:
+        if not self.has_kinks or not slope(1) > OVERSHOOT * (curvature - release) > 0 or slope(0) >= 0:
             return 1.0
         return brentq(slope, 0, 1, xtol=1e-15, rtol=1e-3, disp=False)
 
     def _is_settled(self, x: np.ndarray, linear: np.ndarray, start: np.ndarray, free: np.ndarray) -> bool:
-        if np.array_equal(self._is_free(x), free) and np.linalg.norm(x - linear) <= 1e-12 * np.linalg.norm(x):
+        if np.array_equal(self._is_free(x), free) and np.linalg.norm(x - linear) <= ROUNDING * np.linalg.norm(x):
             return True
-        return bool(self.game.stiffness**0.5 * np.linalg.norm(x - linear) <= 0.1 * np.linalg.norm(x - start))
+        return bool(self.game.stiffness**0.5 * np.linalg.norm(x - linear) <= NONLINEARITY * np.linalg.norm(x - start))
 
     def _prox(self, t: np.ndarray) -> np.ndarray:
         return prox(t, self.game.box, self.thresholds)

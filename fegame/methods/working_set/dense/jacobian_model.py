@@ -1,8 +1,8 @@
 """The Jacobian that the inner solve takes for the true one: cheap to apply, and exact along every step so far.
 
-    Ĵ = mass + K̂_subsample + Σ_k error_k dual_kᵀ
+    Ĵ = mass + T̂_subsample + Σ_k error_k dual_kᵀ
 
-A sweep gives K̂ along the last step for free. The rank-one terms add what the subsample misses there.
+A sweep gives T̂ along the last step for free. The rank-one terms add what the subsample misses there.
 """
 
 import numpy as np

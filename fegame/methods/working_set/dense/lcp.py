@@ -1,6 +1,6 @@
-"""A dense linear complementarity problem with a positive definite, not necessarily symmetric, matrix T:
+"""A dense linear complementarity problem with a positive definite, not necessarily symmetric, matrix F:
 
-    0 ≤ v ⟂ y ≥ 0,      y = y₀ + T (v − v₀).
+    0 ≤ v ⟂ y ≥ 0,      y = y₀ + F (v − v₀).
 
 Block pivoting solves it in a step or two from a good guess of which v are positive. It may cycle from a poor one, and
 then Mehrotra's interior-point method finds a better guess. All steps are increments, so a good v₀ loses no digits.
@@ -79,7 +79,7 @@ class LCP:
         return bool((np.where(v > 0, np.abs(y), -y) <= self.y_tolerance).all())
 
     def _interior_start(self) -> tuple[np.ndarray, np.ndarray]:
-        """Sizes are compared in the units in which T has a unit diagonal."""
+        """Sizes are compared in the units in which F has a unit diagonal."""
         root = np.sqrt(np.abs(self.matrix.diagonal()))
         v, y = self.v * root, self.y / root
         wrong = np.abs(np.minimum(v, y))

@@ -1,6 +1,6 @@
 """A diagonal plus low-rank approximation of the Jacobian, whose size does not depend on the cost:
 
-    mass + K̂ ≈ H = diag(diagonal) + Qᵀ core Q.
+    mass + T̂ ≈ H = diag(diagonal) + Qᵀ core Q.
 
 Q holds the strongest modes of each player's controls. The diagonal stands for the mass matrix and for all weaker modes.
 H only preconditions, so it affects the speed and never the result.
@@ -19,14 +19,16 @@ from fegame.methods.working_set.subsample import stratified
 MAX_RANK = 384
 """For all players together. The cost of a step grows with it, and the number of steps falls."""
 CUTOFF = 0.5
-"""Modes of K̂ weaker than this disturb H no more than lumping the mass matrix does."""
+"""Modes of T̂ weaker than this disturb H no more than lumping the mass matrix does."""
 NEGLIGIBLE = 1e-4
-"""A direction this weak shows that the range of K̂ is exhausted."""
+"""A direction this weak shows that the range of T̂ is exhausted."""
 ROUNDING = 1e-10
+"""A relative skew part below this is no part of the game."""
 MASS_DIAGONAL = 0.75
 """The mass matrix has its eigenvalues around it."""
 FIRST_PROBES = 8
-SKEW_LEFT_OUT = 0.25
+"""One vector register of right sides."""
+SKEW_LEFT_OUT = 0.5
 """A relative skew part up to this size costs fewer steps than Cholesky's factorisation saves."""
 
 
@@ -53,7 +55,7 @@ class Modes:
     diagonal: np.ndarray
     basis: Basis
     core: np.ndarray
-    complete: bool  # whether Q leaves out nothing of K̂
+    complete: bool  # whether Q leaves out nothing of T̂
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
         """Qᵀ core Q x"""
@@ -66,6 +68,9 @@ class Modes:
         gains = (1 + np.abs(strengths)) ** power - 1
         x = x + self.basis.expand(directions @ (gains * (self.basis.project(x) @ directions)))
         return x * self.diagonal ** (power / 2)
+
+    def is_monotone(self) -> bool:
+        return bool(np.linalg.eigvalsh((self.core + self.core.T) / 2).min(initial=0) >= -1)
 
     def is_nearly_symmetric(self) -> bool:
         """Whether H's skew part is small beside its symmetric part, and that is positive definite."""

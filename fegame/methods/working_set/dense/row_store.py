@@ -46,7 +46,8 @@ class RowStore:
             lengths[positions] = np.sqrt(np.einsum("ij,ij->i", rows, rows))
             rows /= np.where(lengths[positions] > 0, lengths[positions], 1)[:, None]
             parts = [(positions, rows[:, share.start : share.stop]) for share in self.shares]
-            parts = parts if self.comm.size == 1 else self.comm.alltoall(parts)
+            kept, parts[self.comm.rank] = parts[self.comm.rank], (positions[:0], rows[:0])  # It need not travel.
+            parts = [kept, *self.comm.alltoall(parts)]
             with parallel.shared_failure(self.comm):
                 for positions, part in parts:
                     self._write(slots[positions], part)

@@ -16,7 +16,6 @@ import numpy as np
 
 from fegame.core import vectors
 from fegame.core.pulse import pulse
-from fegame.core.scenarios import Breaches
 from fegame.methods.anderson import Anderson
 from fegame.methods.working_set.dense.dual_newton import DualNewton
 from fegame.methods.working_set.dense.jacobian_model import JacobianModel
@@ -46,9 +45,6 @@ class DenseSolver(InnerSolver):
     def add(self, indices: np.ndarray, multipliers: np.ndarray, allowed: float) -> None:
         self.rows.add(indices, multipliers, allowed)
 
-    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
-        return self.rows.choose(missing, breaches)
-
     def solve(self, x: np.ndarray, gradient: np.ndarray, tolerance: float) -> Solution:
         rows = self.rows
         with np.errstate(all="ignore"):
@@ -71,9 +67,6 @@ class DenseSolver(InnerSolver):
 
     def distrust_model(self) -> None:
         self.model.trusted = False
-
-    def seems_monotone(self) -> bool:
-        return np.linalg.eigvalsh((self.modes.core + self.modes.core.T) / 2).min(initial=0) >= -1
 
     def _iterate(self, x: np.ndarray, gradient: np.ndarray, tolerance: float) -> Solution | None:
         game, rows, modes = self.game, self.rows, self.modes

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fegame.core.scenarios import Breaches
 from fegame.methods.working_set.inner_solver import InnerSolver, NewtonSystem, Solution
 from fegame.methods.working_set.interior_point import InteriorPoint
 from fegame.methods.working_set.rows import Rows
@@ -45,9 +44,6 @@ class SparseSolver(InnerSolver):
             rest = np.setdiff1d(self.form.tightest[self.rows.is_new(self.form.tightest)], indices)
             self.rows.add(np.append(indices, rest), np.append(multipliers, np.zeros(rest.size)), allowed)
             self.path = None
-
-    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
-        return missing
 
     def solve(self, x: np.ndarray, gradient: np.ndarray, tolerance: float) -> Solution:
         # The Jacobian is the true one, so the method can go on from where the last call left it.
