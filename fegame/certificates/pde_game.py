@@ -1,4 +1,4 @@
-"""Examines a point of a PDE game, whose pseudo-gradient is P(x) = cost ∘ (mass x) + K x + P(0).
+"""Examines a point of a PDE game, whose pseudo-gradient is P(x) = cost ∘ (mass x) + T x + P(0).
 
 With g = P(x) + Aᵀλ from samples that are solved anew, the error is the largest of
 

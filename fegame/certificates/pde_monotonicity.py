@@ -1,7 +1,7 @@
-"""Searches a PDE game's Jacobian J = cost ∘ mass + K for its least monotone direction.
+"""Searches a PDE game's Jacobian J = cost ∘ mass + T for its least monotone direction.
 
-K is compact, so a few directions hold all of it that can outweigh the costs. The worst direction lies in the ranges of
-K and Kᵀ, but only products with K are to be had. Splitting each image of K into the players' parts makes up for that:
+T is compact, so a few directions hold all of it that can outweigh the costs. The worst direction lies in the ranges of
+T and Tᵀ, but only products with T are to be had. Splitting each image of T into the players' parts makes up for that:
 the space grows by the largest part that it does not hold yet.
 """
 
@@ -16,11 +16,11 @@ DIRECTIONS = 40, 100
 WORK = 2e7
 """In between, the search may visit so many nodal values of states, which takes seconds."""
 POTENTIAL_DIRECTIONS = 10
-"""If all players observe one region, K is positive semidefinite, and there is little to search for."""
+"""If all players observe one region, T is positive semidefinite, and there is little to search for."""
 WEAK_MODE = 0.01
-"""The search ends when what it has left of K is below this share of the modulus."""
+"""The search ends when what it has left of T is below this share of the modulus."""
 PRODUCT_ERROR = 1e-9
-"""The relative error of a product with K, which may come from iterative solves."""
+"""The relative error of a product with T, which may come from iterative solves."""
 
 
 def modulus(game: PDEGame, curvatures: np.ndarray) -> tuple[float, bool]:

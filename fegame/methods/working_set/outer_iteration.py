@@ -123,7 +123,7 @@ class OuterIteration:
             return False
         if isinstance(self.inner, DenseSolver):
             rows = self.inner.rows
-            chosen, binding = rows.choose(missing, breaches), rows.binding()
+            chosen, binding = self.inner.choose(missing, breaches), rows.binding()
             fits = choice.dense_bytes(self.game, len(rows) + chosen.size) <= self.memory
             if self._prefers_sparse(binding[0].size + BINDING_SHARE * missing.size if fits else np.inf):
                 self.store.clear()

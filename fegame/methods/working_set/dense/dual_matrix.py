@@ -8,6 +8,8 @@ With W = [Q; R] and its Gram matrix Γ = W diag(weights) Wᵀ, Woodbury's identi
 of rank one. Rows are named by their slots in the store, where the modes Q come first.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -17,12 +19,19 @@ MOST_CANCELLATION = 1e3
 """When a diagonal entry of Γ has fallen by this factor through updates, its rounding error calls for a fresh start."""
 
 
+class _Elimination(NamedTuple):
+    inverse: np.ndarray
+    solved: np.ndarray
+    diagonal: np.ndarray
+
+
 class DualMatrix:
     def __init__(self, store: RowStore, core: np.ndarray, weights: np.ndarray) -> None:
         """The store holds the modes, and nothing else yet."""
         self.store, self.weights, self.rank = store, weights, len(core)
         self._storage = self.gram = np.empty((0, 0))
         self._peaks = np.empty(0)
+        self._elimination: _Elimination | None = None
         self.core, self.symmetric = core, np.array_equal(core, core.T)
         self.include(np.arange(self.rank))
 
@@ -37,14 +46,14 @@ class DualMatrix:
         self.gram[slots], self.gram[:, slots] = border, border.T
         self._peaks = np.append(self._peaks, np.zeros(size - old))
         self._peaks[slots] = self.gram[slots, slots]
-        self._eliminate_modes()
+        self._elimination = None
 
     def reweigh(self, weights: np.ndarray) -> bool:
         """Returns whether anything has changed."""
         changed, nonzero = np.flatnonzero(weights != self.weights), np.flatnonzero(weights)
         if changed.size == 0:
             return False
-        updating = changed.size < nonzero.size
+        updating = 2 * changed.size < nonzero.size
         if updating:
             self.gram += self.store.gram(changed, (weights - self.weights)[changed])
             self._peaks = np.maximum(self._peaks, self.gram.diagonal())
@@ -52,7 +61,7 @@ class DualMatrix:
             self.gram[...] = self.store.gram(nonzero, weights[nonzero])
             self._peaks = self.gram.diagonal().copy()
         self.weights = weights
-        self._eliminate_modes()
+        self._elimination = None
         return True
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -73,10 +82,25 @@ class DualMatrix:
 
     def solve_modes(self, right: np.ndarray) -> np.ndarray:
         """(I + C Γ_QQ)⁻¹ C right"""
-        return self._mode_solution @ right
+        return self._eliminated_modes().inverse @ right
 
-    def _eliminate_modes(self) -> None:
-        system = np.eye(self.rank) + self.core @ self.gram[: self.rank, : self.rank]
-        self._mode_solution = scipy.linalg.lu_solve(scipy.linalg.lu_factor(system), self.core) if self.rank else system
-        self.eliminated = self._mode_solution @ self.gram[: self.rank]
-        self.diagonal = self.gram.diagonal() - np.einsum("qk,qk->k", self.gram[: self.rank], self.eliminated)
+    @property
+    def eliminated(self) -> np.ndarray:
+        """E"""
+        return self._eliminated_modes().solved
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """G's"""
+        return self._eliminated_modes().diagonal
+
+    def _eliminated_modes(self) -> _Elimination:
+        """On demand, since the interior-point method needs Γ alone."""
+        if self._elimination is None:
+            modes = self.gram[: self.rank]
+            inverse = np.linalg.solve(np.eye(self.rank) + self.core @ modes[:, : self.rank], self.core)
+            solved = inverse @ modes
+            self._elimination = _Elimination(
+                inverse, solved, self.gram.diagonal() - np.einsum("qk,qk->k", modes, solved)
+            )
+        return self._elimination

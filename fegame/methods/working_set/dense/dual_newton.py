@@ -20,7 +20,7 @@ from fegame.methods.working_set.dense.modes import Modes
 from fegame.methods.working_set.dense.rows import DenseRows
 from fegame.methods.working_set.scaled_game import ScaledGame
 
-MAX_STEPS = 30
+MAX_STEPS, MAX_STEPS_AFTER_FAILURE = 20, 3
 """More are needed only near bang-bang controls, where the interior-point method is faster."""
 ROW_ACCURACY = 1e-2
 """The share of the allowed breach to which the complementarity problem is solved. Neighbours' errors add up."""
@@ -44,6 +44,7 @@ class DualNewton:
         self.game, self.rows, self.matrix, self.diagonal = game, rows, rows.matrix, modes.diagonal
         self.modes, self.thresholds = slice(0, rows.rank), game.sparsity / modes.diagonal
         self.has_kinks = bool(np.isfinite(game.box).any() or game.sparsity.any())
+        self.has_failed = False
 
     def start(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
         """At x, with the subgradient that cancels most of the residual."""
@@ -58,7 +59,7 @@ class DualNewton:
         rows, matrix, modes = self.rows, self.matrix, self.modes
         t, x, images, multipliers = start
         shift, modal_step = -load / self.diagonal, np.zeros(rows.rank)  # w = C modal_step
-        for attempt in range(MAX_STEPS):
+        for attempt in range(MAX_STEPS_AFTER_FAILURE if self.has_failed else MAX_STEPS):
             free = self._is_free(x)
             if matrix.reweigh(free / self.diagonal):
                 rows.complementarity.forget()
@@ -83,6 +84,7 @@ class DualNewton:
             images = rows.store.apply(x)
             if length == 1 and self._is_settled(x, linear, start.x, free):
                 return Iterate(t, x, images, multipliers)
+        self.has_failed = True
         return None
 
     def _dual_change(

@@ -12,8 +12,6 @@ from fegame.methods.working_set.dense.row_store import RowStore
 from fegame.methods.working_set.rows import Rows
 from fegame.methods.working_set.scaled_game import ScaledGame
 
-FIRST_ROWS = 100
-"""So many rows may join at once, or as many as bind."""
 IDLE_ROWS = 20
 """So many rows without a multiplier may stay, or a quarter as many as bind."""
 MAX_DROPS = 2
@@ -46,14 +44,14 @@ class DenseRows(Rows):
         spread[self.slots] = values
         return spread
 
-    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
+    def choose(self, missing: np.ndarray, breaches: Breaches, most: int) -> np.ndarray:
         """Neighbours are nearly the same row. Take local peaks first, then a scatter that leans to large breaches."""
         _, sides, nodes = self.scenarios.numbering.locate(missing)
         pattern, by_node = self.scenarios.neighbours, breaches.by_node
         around = np.maximum.reduceat(by_node[:, pattern.indices], pattern.indptr[:-1], axis=1)[sides, nodes]
         breach, luck = by_node[sides, nodes], self._random.random(by_node.shape)[sides, nodes] ** 4
-        order = np.lexsort((-breach * luck, breach < around))
-        return missing[order[: max(FIRST_ROWS, np.count_nonzero(self.multipliers))]]
+        order = np.lexsort((-(breach - min(breach.min(), 0)) * luck, breach < around))
+        return missing[order[:most]]
 
     def add(self, indices: np.ndarray, multipliers: np.ndarray, allowed: float) -> None:
         order = np.argsort(indices)  # By sample, so that each is solved for once.

@@ -16,6 +16,7 @@ import numpy as np
 
 from fegame.core import vectors
 from fegame.core.pulse import pulse
+from fegame.core.scenarios import Breaches
 from fegame.methods.anderson import Anderson
 from fegame.methods.working_set.dense.dual_newton import DualNewton
 from fegame.methods.working_set.dense.jacobian_model import JacobianModel
@@ -27,6 +28,12 @@ from fegame.methods.working_set.inner_solver import InnerSolver, NewtonSystem, S
 from fegame.methods.working_set.interior_point import InteriorPoint
 from fegame.methods.working_set.scaled_game import ScaledGame
 
+FIRST_ROWS = 100
+"""So many rows may join at once, or as many as bind."""
+EAGERNESS = 8
+"""Or so many times that, once the interior-point method has had to take over."""
+ROUGH = 0.1
+"""A tolerance that tells of a working set which is far from complete."""
 MAX_STEPS = 300
 PATIENCE = 12
 """The iteration has failed when so many steps in a row do not halve its error."""
@@ -45,15 +52,24 @@ class DenseSolver(InnerSolver):
     def add(self, indices: np.ndarray, multipliers: np.ndarray, allowed: float) -> None:
         self.rows.add(indices, multipliers, allowed)
 
+    def choose(self, missing: np.ndarray, breaches: Breaches) -> np.ndarray:
+        """Which rows to add now, when these are breached."""
+        most = max(FIRST_ROWS, int(np.count_nonzero(self.rows.multipliers)))
+        if self.newton.has_failed:
+            # The interior-point method gains little from a warm start, so it pays to take rows that are only near too.
+            missing, most = self.rows.missing(breaches, -breaches.largest), EAGERNESS * most
+        return self.rows.choose(missing, breaches, most)
+
     def solve(self, x: np.ndarray, gradient: np.ndarray, tolerance: float) -> Solution:
-        rows = self.rows
+        # While many rows are missing, Newton's method would fail again, and rows that were dropped would come back.
+        rows, is_rough = self.rows, self.newton.has_failed and tolerance >= ROUGH
         with np.errstate(all="ignore"):
-            solution = self._iterate(x, gradient, tolerance)
+            solution = None if is_rough else self._iterate(x, gradient, tolerance)
         if solution is None:
             system = DenseSystem(self.modes, self.model.beyond_modes, rows)
             solution = InteriorPoint(self.game, rows, system, x, gradient, rows.multipliers).solve(tolerance)
         rows.multipliers = solution.multipliers
-        if solution.error <= tolerance:
+        if solution.error <= tolerance and not is_rough:
             rows.drop_idle(solution.slacks)
         return solution
 
