@@ -110,13 +110,16 @@ def test_a_finite_game_has_nothing_to_export(tmp_path):
 def integrated_by_vtk(space, path):
     """Each piece's signed size, and the integral of x over the file's grid."""
     pyvista = pytest.importorskip("pyvista")
-    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
-
     xdmf.write(path, space, {"x": space.tabulate_dof_coordinates()[:, 0]}, "grid")
-    reader = vtkXdmfReader()
-    reader.SetFileName(str(path))
-    reader.Update()
-    grid = pyvista.wrap(reader.GetOutputDataObject(0))
+    try:
+        from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+    except ImportError:  # Debian builds VTK without it.
+        grid = pyvista.read_meshio(path)
+    else:
+        reader = vtkXdmfReader()
+        reader.SetFileName(str(path))
+        reader.Update()
+        grid = pyvista.wrap(reader.GetOutputDataObject(0))
     sizes = grid.compute_cell_sizes()[("Length", "Area", "Volume")[space.mesh.topology.dim - 1]]
     return sizes, grid.integrate_data()["x"][0]
 

@@ -164,7 +164,7 @@ def test_exodus_sides_are_those_that_vtk_reads(kind, sides, tmp_path):
     points = ONE_CELL[kind]
     side_sets = [(10 * side, "", [1], [side]) for side in range(1, sides + 1)]
     path = write_exodus(tmp_path / "m.e", points, [(1, "", kind, [range(len(points))])], side_sets)
-    reader = pytest.importorskip("pyvista").get_reader(path)
+    reader = pytest.importorskip("pyvista", "0.45", reason="older ones do not read Exodus").get_reader(path)
     reader.side_sets.enable_all()
     domain = read_mesh(path)
     for (number, *_), side in zip(side_sets, reader.read()["Side Sets"], strict=True):

@@ -124,9 +124,11 @@ def test_a_weight_counts_like_repeated_samples():
 
 
 @pytest.mark.parametrize("options", [None, {"pc_type": "lu"}], ids=str)
-@pytest.mark.parametrize("budget", [0, 40_000])
-def test_factors_beyond_the_memory_budget_are_rebuilt(budget, options):
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_factors_beyond_the_memory_budget_are_rebuilt(share, options):
     spec = model(wind=5, count=24)
+    unlimited = build(spec, petsc_options=options)._ensemble.operators.store
+    budget = share * sum(solver.bytes for solver in unlimited.kept.values())
     game = build(spec, memory_budget=budget, petsc_options=options)
     assert distance(fegame.solve(game), fegame.solve(build(spec))) < 1e-9
     store = game._ensemble.operators.store
