@@ -65,7 +65,8 @@ class OuterIteration:
         if self.errors[-1] <= self.tol and self.game.missing_cost.any() and not self.is_least_norm:
             # Of many minimisers, one step with the cost at its floor picks the smallest. Later steps stay near it.
             self.is_least_norm = True
-            self._iterate(self.gradient + self.game.missing_cost * (self.scenarios.mass @ self.x))
+            for _ in range(2):  # The second removes the rounding error of a long first step.
+                self._iterate(self.gradient + self.game.missing_cost * (self.scenarios.mass @ self.x))
             self.errors = self.errors[-1:]
         return self.errors[-1], self._kkt_residual()
 
