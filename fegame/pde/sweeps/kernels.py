@@ -51,7 +51,11 @@ def collect(states: States, shared: np.ndarray, loads: np.ndarray) -> None:
     for m in range(len(shared)):
         load, factor = loads[states.groups[m]], states.root_weights[m] * states.scales[m]
         for j in range(len(load)):
-            load[j] += factor * states.root_mass[j] * shared[m, j]
+            load[j] += factor * shared[m, j]
+    # Last, as in `slack.py`, so that a resumed run gets the same bits.
+    for group in range(len(loads)):
+        for j in range(len(states.root_mass)):
+            loads[group, j] *= states.root_mass[j]
 
 
 @compiled
