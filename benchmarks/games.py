@@ -135,12 +135,12 @@ def build(case: str) -> fegame.Game:
 
 
 def miniatures(case: str) -> list[str]:
-    """Small games with the same forms, which between them call every compiled kernel."""
+    """Small games with the same forms, and one large enough to call every compiled kernel."""
     name, _, *rest = case.split()
-    if name in ("sinks", "poisson"):
-        return [" ".join([name, "200" if name == "sinks" else "12", *rest])]
-    cells = "6" if name == "cube" else "12"
-    return [" ".join([name, cells, samples, *rest[1:]]) for samples in sorted({"2", str(min(int(rest[0]), 41))})]
+    if name == "sinks":
+        return ["sinks 200"]
+    same_forms = f"poisson 12 {rest[0]}" if name == "poisson" else " ".join([name, "6", "2", *rest[1:]])
+    return [same_forms, " ".join(["plateau 24 41", *(word for word in rest if word.startswith("wind"))])]
 
 
 def _number(word: str) -> Any:

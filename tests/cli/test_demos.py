@@ -68,7 +68,9 @@ def control_error(folder, known):
     return max(errors)
 
 
-@pytest.mark.parametrize("name", ["example1", "example2", "quadrants", "room", "cube"])
+@pytest.mark.parametrize(
+    "name", ["example1", "example2", "quadrants", pytest.param("room", marks=pytest.mark.long), "cube"]
+)
 def test_a_demo_converges_onto_its_bounds_and_writes_its_files(name, run, output, capsys):
     summary = run(name, "--cells", 6, "--samples", 20, "--method", "auto", "--quiet", figure=True)
     assert summary.keys() >= KEYS

@@ -178,6 +178,7 @@ def test_a_text_mesh_that_a_windows_editor_saved(encoding, tmp_path):
     assert repr(read_mesh(tmp_path / "ROOM.MSH")) == repr(read_mesh(DATA / "room_4.1.msh"))
 
 
+@pytest.mark.long
 def test_two_ranks_get_the_same_inputs_and_the_same_errors(tmp_path):
     (tmp_path / "table.csv").write_text("a,weight\n1.5,2\n")
     write_msh(tmp_path, SQUARE, [(2, 1, 1, 2, 2)])

@@ -67,7 +67,12 @@ def drift_kkt_error(result, cost, sparsity, limit, split=True):
 
 
 @pytest.mark.parametrize(
-    ("name", "cells"), [("example1", 32), ("example2", 32), pytest.param("quadrants", 16, marks=pytest.mark.long)]
+    ("name", "cells"),
+    [
+        pytest.param("example1", 32, marks=pytest.mark.long),
+        ("example2", 32),
+        pytest.param("quadrants", 16, marks=pytest.mark.long),
+    ],
 )
 def test_matches_the_reference_objectives(name, cells):
     reference = json.loads((launch.ROOT / "tests" / "data" / f"{name}_cells{cells}.json").read_text())

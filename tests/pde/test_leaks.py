@@ -112,6 +112,7 @@ def test_one_rank(work, tmp_path):
     assert_nothing_is_left(work, tmp_path / "run.h5")
 
 
+@pytest.mark.long
 def test_two_ranks(tmp_path):
     code = f"""
         from pathlib import Path

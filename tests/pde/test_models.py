@@ -87,7 +87,9 @@ def test_a_random_control_bound_holds_in_every_sample(V, ds):
 
 
 @pytest.mark.parametrize(
-    "method", [None, fegame.SGSAPALM(sigma=(1e-3, 0.03), beta=0.1, tol=1e-9)], ids=["default", "sgs"]
+    "method",
+    [None, pytest.param(fegame.SGSAPALM(sigma=(1e-3, 0.03), beta=0.1, tol=1e-9), marks=pytest.mark.long)],
+    ids=["default", "sgs"],
 )
 def test_sparsity_gives_exact_zeros(V, ds, method):
     players = [fegame.Player(0.6, 1e-2, (-3, 3), sparsity=0.07), fegame.Player(0.0, 1e-2, region=ds(1), sparsity=0.5)]
