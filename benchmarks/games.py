@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import Bounds, LinearConstraint
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+sys.path.insert(0, str(Path(fegame.__file__).parents[1] / "demos"))  # Those of the version that is measured.
 
 Arguments = dict[str, Any]
 """Of a PDEGame."""

@@ -26,7 +26,9 @@ PATIENCE = {"sinks 100000": 30}
 def released_tree() -> Path:
     folder = ROOT / "build" / RELEASED
     if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASED, "fegame"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        archive = subprocess.run(
+            ["git", "archive", RELEASED, "fegame", "demos"], cwd=ROOT, stdout=subprocess.PIPE, check=True
+        )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
     return folder
