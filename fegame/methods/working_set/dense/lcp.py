@@ -46,7 +46,7 @@ class LCP:
         if not np.minimum(self.v, self.y).any():
             return
         (v, y), work, diagonal = self._interior_start(), np.empty_like(matrix), np.abs(matrix.diagonal())
-        positive, tried, first_gap = None, None, v @ y
+        positive, tried, first_gap = np.ones(v.size, dtype=bool), np.empty(0, dtype=bool), v @ y
         for _ in range(MAX_STEPS):
             work[...] = matrix
             np.einsum("ii->i", work)[:] += y / v
@@ -64,9 +64,8 @@ class LCP:
             v, y = v + reach * dv, y + reach * dy
             if not np.isfinite(v @ y):
                 return
-            changes = v.size if earlier is None else np.count_nonzero(positive != earlier)
-            is_new = tried is None or (positive != tried).any()
-            if reach > 0.5 and changes <= SETTLED * v.size and is_new and v @ y < DECIDED * first_gap:
+            is_settled = reach > 0.5 and np.count_nonzero(positive != earlier) <= SETTLED * v.size
+            if is_settled and v @ y < DECIDED * first_gap and not np.array_equal(positive, tried):
                 tried = positive
                 yield positive
             # A multiplier whose slack is within its tolerance may stay, so that dependent rows can share theirs.
