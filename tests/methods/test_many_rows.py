@@ -24,7 +24,9 @@ NAME = ManyRows().name
 def nearest(normals, limits, v):
     """Lawson and Hanson's least-distance problem, by SciPy's nonnegative least squares."""
     system, target = np.vstack([-normals.T, normals @ v - limits]), np.eye(v.size + 1)[-1]
-    residual = system @ scipy.optimize.nnls(system, target)[0] - target
+    # Not `nnls`, which in SciPy 1.15 stops short of the solution on these.
+    weights = scipy.optimize.lsq_linear(system, target, (0, np.inf), method="bvls", tol=1e-15, max_iter=10_000).x
+    residual = system @ weights - target
     return v - residual[:-1] / residual[-1]
 
 
