@@ -58,7 +58,7 @@ def _solved(
     with suppress(InfeasibleError):  # The point itself lies outside this player's bounds.
         for tol in TOLERANCES:
             multiplier = vectors.write(point.multiplier.array_r, vectors.zero_like(point.multiplier))
-            initial = Point(vectors.unstack(start, vectors.copy(point.strategies)), multiplier)
+            initial = Point(vectors.unstack(start, vectors.copy(point.strategies)), multiplier, point.branch)
             run = begin(initial, tol)
             if run.finish():
                 return [np.clip(vectors.stack(run.point().strategies), *box)]

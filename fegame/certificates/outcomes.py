@@ -28,6 +28,6 @@ def fresh_outcomes(parts: Discretisation, samples: Samples, x: np.ndarray) -> Ou
         costs = sample.system.costs(sample.state, x)
         table[sample.index - own.start] = *peaks, *costs
 
-    stream(parts.ensemble, samples, x, visit)
+    stream(parts.model, parts.ensemble, samples, x, visit)
     peaks, costs = np.hsplit(np.concatenate(comm.allgather(table)), [len(starts)])
     return Outcomes(peaks.T, costs)

@@ -11,6 +11,7 @@ from fegame.certificates.best_response import best_responses
 from fegame.certificates.pde_sums import SampleSums
 from fegame.core import compliance, vectors
 from fegame.core.game import Point
+from fegame.core.internals import return_to
 from fegame.pde.game import PDEGame, discretisation, parts_of
 
 ROUNDING = 1e-12
@@ -51,6 +52,5 @@ def gains_and_noise(
             if (breach <= margin * scenarios.units + room).all() and -gain <= most_loss:
                 gains[player] = np.fmax(gains[player], max(gain, 0))
                 noise[player] = noise_with_breach  # A refused response's breach must excuse no other's gain.
-        if linearisations is not None:
-            linearisations.restricted(margin=margin).accept(x)  # Back from the response's states.
+        return_to(game, point)  # from the response's states
     return gains, noise

@@ -47,7 +47,7 @@ class SampleSums:
         self.squared_breach = 0.0
         self.squared_complementarity = 0.0
         self.duality_gap = 0.0  # Σ |ν| slack
-        stream(parts.ensemble, parts.ensemble.samples, x, self._add)
+        stream(parts.model, parts.ensemble, parts.ensemble.samples, x, self._add)
         self._sum_over_ranks(comm)
 
         self.pulled_terms = self._pulled_terms.sum(axis=0)  # the size of `pulled` without any cancellation

@@ -16,7 +16,7 @@ from fegame.errors import InputError
 from fegame.mpi import parallel, runtime
 from fegame.pde import discretised
 from fegame.pde.declared.samples import Samples, table_of
-from fegame.pde.game import PDEGame, discretisation, parts_of
+from fegame.pde.game import PDEGame, parts_of
 from fegame.run.result import Result
 
 _LABEL_WIDTH = len("violation probability  ")
@@ -115,8 +115,7 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
     if not isinstance(game, PDEGame):
         raise InputError(f"game must be a PDEGame to be validated on samples, not a {type(game).__name__}")
     x = vectors.stack(checked_point(game, result).strategies)
-    parts = discretisation(game, x)
-    model, scenarios = parts_of(game).model, parts.scenarios
+    model = parts_of(game).model
     with parallel.shared_failure(game.comm):
         if not isinstance(samples, Samples) or len(samples) - len(table_of(samples).weightless) < 2:
             raise InputError("samples must be a fegame.Samples with at least 2 samples of positive weight")
@@ -125,7 +124,8 @@ def validate(game: PDEGame, result: Result, samples: Samples) -> Validation:
     discretised.require_same_samples(model, samples, game.comm)
 
     with runtime.one_blas_thread():
-        outcomes = fresh_outcomes(parts, samples, x)
+        parts = parts_of(game).for_samples(samples, x)
+        scenarios, outcomes = parts.scenarios, fresh_outcomes(parts, samples, x)
         thresholds = scenarios.violation_thresholds(scenarios.breaches(x))
     counted = risk.has_weight(samples.weights)
     peaks = outcomes.peaks[:, counted]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -16,12 +16,21 @@ from fegame.errors import InputError
 from fegame.mpi import runtime
 
 
+class Known(NamedTuple):
+    """The states of some samples, one a row, at the stacked strategies x. Neither is ever written to."""
+
+    x: np.ndarray
+    states: np.ndarray
+
+
 @dataclass
 class Point:
     """A candidate equilibrium: the strategies x and the shared multiplier λ."""
 
     strategies: Profile
     multiplier: Vec
+    branch: Known | None = None
+    """Where a PDE may have several solutions for one x, those of this rank's samples say which are meant."""
 
 
 class Game(ABC):

@@ -11,7 +11,7 @@ from functools import partial
 
 from fegame.core.exchange import ArrayExchange, Exchange
 from fegame.core.explicit import Explicit
-from fegame.core.game import Game
+from fegame.core.game import Game, Point
 from fegame.core.inspector import Inspector
 from fegame.core.linearisations import Linearisations
 from fegame.core.scenarios import Scenarios
@@ -42,6 +42,12 @@ def internals(game: Game) -> Internals:
     if isinstance(game, BuiltInGame):
         return game._internals()  # noqa: SLF001
     return Internals(ArrayExchange(game), Inspector(game), partial(Slack, game))
+
+
+def return_to(game: Game, point: Point) -> None:
+    """Put a nonlinear game on the point's branch, wherever other work has left it. Collective."""
+    if (linearisations := internals(game).linearisations) is not None:
+        linearisations.return_to(point.branch)
 
 
 def any_scenarios(game: Game) -> Scenarios | None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fegame.core.game import Known
 from fegame.core.scenarios import Scenarios
 from fegame.errors import InputError
 
@@ -36,10 +37,21 @@ class Linearisations(ABC):
     """Whether the state equation and the constraints are linear, so that every tangent game has the true rows."""
     most_curved: int
     """So many samples' second derivatives fit into memory."""
+    branch_shape: tuple[int, int] | None
+    """That of the states of this rank's samples. None if the PDE is linear in its state, and so has no branches."""
+
+    @property
+    @abstractmethod
+    def branch(self) -> Known | None:
+        """The accepted states, if the PDE has branches. Not collective."""
+
+    @abstractmethod
+    def return_to(self, branch: Known | None) -> None:
+        """Later solves start from these states, whatever was solved since. None stands for the user's guess."""
 
     @abstractmethod
     def begin(self, x: np.ndarray) -> np.ndarray:
-        """Accept the nearest strategies within the bounds, and return them. Earlier runs leave no trace.
+        """Accept the nearest strategies within the bounds, and return them.
 
         If the PDE cannot be solved at zero, the values that the user's controls hold are tried instead.
         """
@@ -65,7 +77,7 @@ class Linearisations(ABC):
 
     @abstractmethod
     def restricted(self, **changes: Any) -> "Linearisations":
-        """With these fields of every `Scenarios` replaced. It keeps the present units, and begins from known states."""
+        """With these fields of every `Scenarios` replaced. It keeps the present units."""
 
     @abstractmethod
     def curved(self, x: np.ndarray, lagrangian: Lagrangian, *, gauss_newton: bool) -> Scenarios:

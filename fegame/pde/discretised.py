@@ -54,6 +54,10 @@ class Discretised(ABC):
     def at(self, x: np.ndarray | None = None) -> Discretisation:
         """Exact at x, and valid until the next call. Without x, only what is linear in the game is right."""
 
+    def for_samples(self, samples: Samples, x: np.ndarray) -> Discretisation:
+        """Like `at`, with a model that can assemble these samples."""
+        return self.at(x)
+
     @abstractmethod
     def cooperative(self) -> "Discretised": ...
 
@@ -104,6 +108,10 @@ class Nonlinear(Discretised):
         tangent = self._linearised.at(x, may_slide=x is None)
         scenarios = self.linearisations.at(tangent.x)
         return Discretisation(tangent.ensemble.model, tangent.ensemble, tangent.constrained, scenarios)
+
+    def for_samples(self, samples: Samples, x: np.ndarray) -> Discretisation:
+        parts = self.at(x)
+        return parts if samples is self.samples else parts._replace(model=self._linearised.for_fresh_samples(x))
 
     def cooperative(self) -> "Nonlinear":
         variant = copy.copy(self)

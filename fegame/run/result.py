@@ -4,13 +4,16 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from fegame.core import compliance, notebook
+from fegame.core import compliance, notebook, vectors
 from fegame.core.compliance import Compliance
-from fegame.core.game import Game, Point, checked_game, origin
-from fegame.core.internals import internals
+from fegame.core.game import Game, Known, Point, checked_game, origin
+from fegame.core.internals import internals, return_to
 from fegame.core.progress import Progress
+from fegame.core.vectors import Profile
 from fegame.export import files
 from fegame.mpi import runtime
 from fegame.run.checkpoints import storage
@@ -85,7 +88,7 @@ class Result:
             sample: its index.
             step: in a game in time, it indexes the steps as in `strategies`: 0 is the first and -1 the last.
         """
-        return internals(self._game).exchange.export_state(self._record.point.strategies, sample, step)
+        return internals(self._game).exchange.export_state(self._revisit(), sample, step)
 
     def multiplier(self, sample: int = 0, constraint: int = 0, step: int = -1) -> Any:
         """A constraint's multiplier in one sample. It is positive on an upper bound and negative on a lower one.
@@ -112,7 +115,7 @@ class Result:
         Args:
             path: NAME.xdmf. Its companions are written beside it.
         """
-        files.export(self._game, self._record.point.strategies, path, status=self.status)
+        files.export(self._game, self._revisit(), path, status=self.status)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """Draw controls, state and constraints; in 3D, on slices.
@@ -125,7 +128,7 @@ class Result:
         """
         from fegame.plots.plot import plot  # Matplotlib takes long to import.
 
-        return plot(self._game, self._record.point.strategies, path, warning=self._warning())
+        return plot(self._game, self._revisit(), path, warning=self._warning())
 
     def animate(self, path: str | PathLike[str], *, seconds: float = 8) -> None:
         """Draw the steps of a game in time as an animation.
@@ -136,7 +139,7 @@ class Result:
         """
         from fegame.plots.plot import animate
 
-        animate(self._game, self._record.point.strategies, path, seconds, warning=self._warning())
+        animate(self._game, self._revisit(), path, seconds, warning=self._warning())
 
     def plot_costs(self, path: str | PathLike[str] | None = None) -> "Figure":
         """Draw the distribution of each player's cost, with its mean and tail.
@@ -150,6 +153,11 @@ class Result:
         from fegame.plots.plot import plot_costs
 
         return plot_costs(self._game, self.sample_costs, path, warning=self._warning())
+
+    def _revisit(self) -> Profile:
+        """The strategies, for a game that is back on their branch."""
+        return_to(self._game, self._record.point)
+        return self._record.point.strategies
 
     def _warning(self) -> str | None:
         if self.converged:
@@ -199,6 +207,7 @@ def load(path: str | PathLike[str], game: Game) -> Result:
 
 
 def summarise(game: Game, record: Record) -> Result:
+    return_to(game, record.point)
     x, inspector = record.point.strategies, internals(game).inspector
     costs, violation = inspector.costs(x), inspector.violation(x)
     return Result(
@@ -223,12 +232,24 @@ def game_and_point(result: Result) -> tuple[Game, Point]:
 
 
 def point_in(game: Game, given: Any) -> Point:
-    """A result of this or a similar game, or bare strategies, as new vectors of `game`."""
+    """A result of this or a similar game, or bare strategies, as new vectors of `game`. A result brings its branch."""
     point, exchange = origin(game), internals(game).exchange
     if isinstance(given, Result):
         source, earlier = game_and_point(given)
         exchange.import_strategies(given.strategies, point.strategies)
+        point.branch = _inherited_branch(game, earlier.branch, point.strategies)
+        return_to(game, point)
         exchange.import_multiplier(source, earlier.multiplier, point.multiplier)
     elif given is not None:
         exchange.import_strategies(given, point.strategies)
     return point
+
+
+def _inherited_branch(game: Game, branch: Known | None, strategies: Profile) -> Known | None:
+    """The states of another game will do as first guesses, if it has as many samples and nodes."""
+    linearisations, x = internals(game).linearisations, vectors.stack(strategies)
+    if linearisations is None or branch is None:
+        return None
+    if not game.comm.allreduce(branch.states.shape == linearisations.branch_shape, op=MPI.LAND):
+        return None
+    return branch if branch.x.shape == x.shape else Known(x, branch.states)

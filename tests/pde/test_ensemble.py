@@ -141,7 +141,7 @@ def test_streamed_samples(case):
         assert_close(sample.pull_back(load), load @ case.maps[sample.index])
         seen.append(sample.index)
 
-    stream(ensemble, ensemble.samples, case.x, visit)
+    stream(ensemble.model, ensemble, ensemble.samples, case.x, visit)
     assert seen == list(range(len(case.maps)))
 
 

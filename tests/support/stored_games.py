@@ -60,6 +60,7 @@ STORED = {
     "time": Stored(lambda: rod(stepped=True)),
     "nonlinear": Stored(lambda: rod(reaction=True)),
     "nonlinear-time": Stored(lambda: rod(reaction=True, stepped=True)),
+    "states": Stored(lambda: rod(reaction=True, stepped=True).cooperative()),  # The two above hold no point/states.
 }
 
 if __name__ == "__main__":

@@ -58,6 +58,7 @@ class SequentialRun(Run):
         self._proposer, self._escapes = Proposer(linearisations, tol), 0
         self._history = History()
         self._left: list[np.ndarray] = []  # the saddle points that it was led away from
+        linearisations.return_to(initial.branch)
         self._x = linearisations.begin(vectors.stack(initial.strategies))
         self._arrive(self._x, read_duals(linearisations.at(self._x), initial))
 
@@ -107,6 +108,7 @@ class SequentialRun(Run):
         step = tangent.comm.bcast(np.linalg.norm(x - self._x) / (np.linalg.norm(x) or np.linalg.norm(self._x) or 1))
         self._x, self._duals = x, duals
         vectors.unstack(x, self._reported.strategies)
+        self._reported.branch = self._linearisations.branch
         tangent.inequalities.write_multiplier(duals.indices, duals.multipliers, self._reported.multiplier)
         affine = self._proposer.linearise(x, duals, may_keep_model=is_newton and self._history.gains_quickly())
         breach = merit.violation(tangent, tangent.breaches(x)) if is_relaxed else 0.0

@@ -82,6 +82,10 @@ class Problem:
         """Why the PDE or a constraint is not linear, or None if all are."""
         return self._beyond([*self.residual, *self.constrained_terms], 1)
 
+    def may_have_several_states(self) -> bool:
+        """For given controls, and in time a given previous state."""
+        return any(term.degree([self.state]) > 1 for term in self.residual)
+
     def _beyond(self, terms: Sequence[Term], most: int) -> str | None:
         for term in terms:
             if term.degree(self.unknowns) > most:

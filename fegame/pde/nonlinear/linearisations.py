@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fegame.core.game import Known
 from fegame.core.linearisations import Lagrangian, Linearisations, UnsolvedSampleError
 from fegame.core.scenarios import Scenarios
 from fegame.errors import InputError
@@ -16,6 +17,14 @@ class GameLinearisations(Linearisations):
         self._linearised, self._cooperative, self._changes = linearised, cooperative, changes or {}
         self.most_curved = linearised.most_curved
         self.has_linear_constraints = linearised.model.one_step.has_linear_constraints
+        self.branch_shape = linearised.branch_shape
+
+    @property
+    def branch(self) -> Known | None:
+        return self._linearised.branch
+
+    def return_to(self, branch: Known | None) -> None:
+        self._linearised.return_to(branch)
 
     def begin(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, *self._changes["box"]) if "box" in self._changes else self._linearised.begin(x)

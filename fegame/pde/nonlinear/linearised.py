@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fegame.core.game import Known
 from fegame.core.linearisations import Lagrangian, UnsolvedSampleError
 from fegame.core.scenarios import Breaches, Coupling, Scenarios
 from fegame.errors import InputError
@@ -14,9 +15,10 @@ from fegame.mpi import parallel
 from fegame.pde.declared.samples import Samples, table_of
 from fegame.pde.equations.system import System
 from fegame.pde.nonlinear import curvature, start
+from fegame.pde.nonlinear.fresh import FreshSamples
 from fegame.pde.nonlinear.frozen import Frozen
 from fegame.pde.nonlinear.sample_model import SampleModel
-from fegame.pde.nonlinear.states import Known, StateSolver
+from fegame.pde.nonlinear.states import StateSolver
 from fegame.pde.nonlinear.tangent import Tangent
 from fegame.pde.solvers import memory
 from fegame.pde.solvers.simd import LANES
@@ -51,9 +53,11 @@ class Linearised:
         each = CURVED_ENTRY_BYTES * (1 + len(model.players)) * entries
         self.most_curved = max(LANES, int(CURVATURE_SHARE * free / each / 2) * comm.size)
         self._solver = StateSolver(model, options, NEWTON_SHARE * free if budget is None else budget, self._starts)
+        self.branch_shape = (len(self._own), model.size) if model.problem.may_have_several_states() else None
         self._accepted: Known | None = None
         self._latest: Known | None = None  # the states of the tangent
         self._tangent: Tangent | None = None
+        self._solvable: np.ndarray | None = None  # the strategies of the last tangent that could be built
         self._curved: Ensemble | None = None
         self._lasting_coupling: Coupling | None = None  # of those samples, if they stay when the tangent moves
         self._earlier_solves = 0
@@ -63,6 +67,16 @@ class Linearised:
         """Not collective."""
         kept = [each.operators.solves for each in (self._tangent and self._tangent.ensemble, self._curved) if each]
         return self._earlier_solves + self._solver.operators.solves + sum(kept)
+
+    @property
+    def branch(self) -> Known | None:
+        return None if self.branch_shape is None else self._accepted
+
+    def return_to(self, branch: Known | None) -> None:
+        if branch is not self.branch:  # The tangent may stand at the same strategies, but on another branch.
+            self._drop_curved()
+            self._drop_tangent()
+        self._accepted = branch
 
     def at(self, x: np.ndarray | None, *, in_stages: bool = True, may_slide: bool = True) -> Tangent:
         """None stands for any strategies. A tangent that has slid still assembles its samples where it was built."""
@@ -81,8 +95,6 @@ class Linearised:
 
     def begin(self, x: np.ndarray) -> np.ndarray:
         x = np.clip(x, *self.box)
-        if not any(known is not None and np.array_equal(known.x, x) for known in (self._accepted, self._latest)):
-            self._accepted = None
         failures = []
         for each in self._starts if np.array_equal(x, self._starts[0]) else [x]:
             try:
@@ -133,17 +145,33 @@ class Linearised:
         tangent = self.at(x).scenarios(self.units, cooperative=cooperative)
         return curvature.with_coupling(tangent, self._lasting_coupling, x)
 
+    def for_fresh_samples(self, x: np.ndarray) -> Frozen:
+        """The tangent's model, for samples other than the game's own."""
+        fresh = FreshSamples(self.model, self._solver, self.comm, x)
+        if self.branch_shape is not None:
+            self.at(x)
+            assert self._latest is not None
+            fresh = fresh.on_branch_of(self.samples, self._latest.states)
+        return Frozen(self.model, fresh.tangent)
+
     def _stands_at(self, x: np.ndarray, *, may_slide: bool) -> bool:
         tangent = self._tangent
         return tangent is not None and np.array_equal(tangent.x, x) and (may_slide or not tangent.has_slid)
 
     def _fallback(self) -> np.ndarray:
-        return self.begin(self._starts[0]) if self._accepted is None else self._accepted.x
+        if self._accepted is not None:
+            return self._accepted.x
+        return self.begin(self._starts[0]) if self._solvable is None else self._solvable
 
     def _drop_curved(self) -> None:
         if self._curved is not None:
             self._earlier_solves += self._curved.operators.solves
         self._curved = self._lasting_coupling = None
+
+    def _drop_tangent(self) -> None:
+        if self._tangent is not None:
+            self._earlier_solves += self._tangent.ensemble.operators.solves
+        self._tangent = self._latest = None
 
     def _rebuild(self, x: np.ndarray, *, in_stages: bool) -> None:
         """The old linearisation goes before the new one is made, even if a sample cannot be solved."""
@@ -151,12 +179,10 @@ class Linearised:
             with parallel.shared_failure(self.comm), self.model.borrowed_inputs():
                 known = Known(x, self._states_at(x, in_stages=in_stages))
         finally:
-            if self._tangent is not None:
-                self._earlier_solves += self._tangent.ensemble.operators.solves
-            self._tangent = self._latest = None
+            self._drop_tangent()
         model = Frozen(self.model, self._assembler(known))
         ensemble = Ensemble(model, self.samples, self.comm, self._options, self._budget, like=self._solver.operators)
-        self._tangent, self._latest = Tangent(ensemble, x), known
+        self._tangent, self._latest, self._solvable = Tangent(ensemble, x), known, x
 
     def _states_at(self, x: np.ndarray, *, in_stages: bool) -> np.ndarray:
         accepted = self._accepted
@@ -166,24 +192,12 @@ class Linearised:
 
     def _assembler(self, known: Known) -> Callable[[Samples, int], System]:
         """It must not refer to this object: in a cycle, a linearisation would stay until a full collection."""
-        model, solver, own, comm, x = self.model, self._solver, self._own, self.comm, known.x
-        own_samples = self.samples
-        first = comm.bcast(known.states[0] if comm.rank == 0 else None)
-        fresh: dict[tuple[Samples, int], np.ndarray] = {}
+        model, table, own = self.model, self._table, self._own
+        first = self.comm.bcast(known.states[0] if self.comm.rank == 0 else None)
 
-        def state_of(samples: Samples, sample: int) -> np.ndarray:
-            if samples is own_samples:
-                return known.states[sample - own.start] if own else first
-            if (samples, sample) not in fresh:
-                batch = range(sample, min(sample + solver.batch, parallel.share(len(samples), comm).stop))
-                states = solver.solve(table_of(samples), batch, x, None, in_stages=True)
-                fresh.clear()
-                fresh.update(((samples, each), state) for each, state in zip(batch, states, strict=True))
-            return fresh.pop((samples, sample))
-
-        def assemble(samples: Samples, sample: int) -> System:
-            if samples is own_samples and sample not in own:  # Every rank looks at the first two, for their sizes.
+        def assemble(_: Samples, sample: int) -> System:
+            if sample not in own:  # Every rank looks at the first two, for their sizes.
                 sample = own[min(sample, len(own) - 1)] if own else 0
-            return model.tangent(table_of(samples), sample, state_of(samples, sample), x)
+            return model.tangent(table, sample, known.states[sample - own.start] if own else first, known.x)
 
         return assemble

@@ -6,10 +6,11 @@ between the strategies in stages. That also keeps it on one branch of a PDE with
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from fegame.core.game import Known
 from fegame.core.linearisations import UnsolvedSampleError
 from fegame.core.pulse import pulse
 from fegame.pde.declared.samples import SampleTable
@@ -23,13 +24,6 @@ from fegame.pde.sweeps.unknowns import unknowns_of
 
 SHORTEST_STAGE = 2.0**-10
 """As a share of the line."""
-
-
-class Known(NamedTuple):
-    """The states of some samples, one a row, at the strategies x."""
-
-    x: np.ndarray
-    states: np.ndarray
 
 
 class StateSolver:

@@ -12,6 +12,7 @@ import numpy as np
 from fegame.core.pulse import pulse
 from fegame.mpi import parallel
 from fegame.pde.declared.samples import Samples
+from fegame.pde.equations.model import Model
 from fegame.pde.equations.system import System
 from fegame.pde.solvers import lanes
 from fegame.pde.solvers.distinct import Operator
@@ -46,9 +47,11 @@ class SolvedSample:
         return direct if quantities.state is None else direct + self.pull_back(load @ quantities.state)
 
 
-def stream(ensemble: Ensemble, samples: Samples, x: np.ndarray, visit: Callable[[SolvedSample], None]) -> None:
+def stream(
+    model: Model, ensemble: Ensemble, samples: Samples, x: np.ndarray, visit: Callable[[SolvedSample], None]
+) -> None:
     """Call `visit` for each of this rank's samples, in order. It must not communicate. Collective."""
-    model, own = ensemble.model, parallel.share(len(samples), ensemble.comm)
+    own = parallel.share(len(samples), ensemble.comm)
     responsive = model.dirichlet.responsive
     with parallel.shared_failure(ensemble.comm), model.borrowed_inputs():
         operators, step = ensemble.operators.for_streaming()

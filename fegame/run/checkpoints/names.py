@@ -25,6 +25,9 @@ ALGORITHMS: dict[type[Method], str] = {
     MoreauYosida: "MoreauYosida",
 }
 
+BRANCH = "point/states"
+"""The dataset of `Point.branch`."""
+
 
 def algorithm_of(method: Method) -> str:
     """Says which kind of run can resume a file. A user's subclass goes by its own name."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import h5py
 import numpy as np
@@ -14,7 +14,7 @@ from petsc4py.PETSc import Vec
 
 from fegame.core import checks, vectors
 from fegame.core.fingerprint import same_fingerprint
-from fegame.core.game import Game, Point, origin
+from fegame.core.game import Game, Known, Point, origin
 from fegame.core.internals import internals
 from fegame.core.progress import KKTResidual, Progress
 from fegame.errors import InputError
@@ -41,6 +41,29 @@ class Record:
     pde_solves: int = 0
 
 
+class _Share(NamedTuple):
+    """This rank holds the entries of a dataset from `first` to before `last`."""
+
+    first: int
+    last: int
+    size: int
+    is_replicated: bool
+
+    @classmethod
+    def of(cls, vector: Vec) -> "_Share":
+        first, last = vector.getOwnershipRange()
+        return cls(first, last, vector.size, is_replicated=vector.comm.size == 1)
+
+    def chunks(self) -> Iterator[tuple[slice, slice, slice]]:
+        """Each chunk of the dataset, and this rank's part of it: as local entries, and within the chunk."""
+        first, last, size, _ = self
+        for start in range(0, max(size, 1), _CHUNK):
+            stop = min(start + _CHUNK, size)
+            low, high = (min(max(edge, start), stop) for edge in (first, last))
+            low, high = (low, high) if low < high else (first, first)
+            yield slice(start, stop), slice(low - first, high - first), slice(low - start, high - start)
+
+
 class Archive:
     """One file for one game. Rank 0 alone touches it; every method is collective."""
 
@@ -65,6 +88,9 @@ class Archive:
             self._on_root("written", partial(self._write_header, record))
             for name, vector in names.vectors_of_point(record.point):
                 self._write_vector(f"point/{name}", vector)
+            if record.point.branch is not None:
+                states = record.point.branch.states.ravel()
+                self._write_entries(names.BRANCH, states, self._in_rank_order(states.size))
             for name, vector in names.vectors_of_state(state):
                 self._write_vector(f"state/{name}", vector)
             for name, attribute in names.numbers_of_state(state):
@@ -96,6 +122,7 @@ class Archive:
             algorithm, method, status, history, pde_solves = self._on_root("read", self._read_header)
             record = Record(algorithm, method, origin(self.game), history, status, pde_solves)
             self._fill("point", names.vectors_of_point(record.point))
+            record.point.branch = self._read_branch(record.point)
         return record
 
     def read_state(self, state: Any) -> None:
@@ -123,13 +150,16 @@ class Archive:
         return self._file["state"].attrs[name].item()
 
     def _write_vector(self, name: str, vector: Vec) -> None:
+        self._write_entries(name, vector.array_r, _Share.of(vector))
+
+    def _write_entries(self, name: str, entries: np.ndarray, share: _Share) -> None:
         def write(chunk: slice, parts: Any) -> None:
-            dataset = self._create(name, (vector.size,)) if chunk.start == 0 else self._file[name]
+            dataset = self._create(name, (share.size,)) if chunk.start == 0 else self._file[name]
             dataset[chunk] = np.concatenate(parts)
 
-        for chunk, own, _ in _chunks(vector):
-            part = np.array(vector.array_r[own])
-            parts = [part] if vector.comm.size == 1 else self.game.comm.gather(part)
+        for chunk, own, _ in share.chunks():
+            part = np.array(entries[own])
+            parts = [part] if share.is_replicated else self.game.comm.gather(part)
             self._on_root("written", partial(write, chunk, parts))
 
     def _create(self, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
@@ -156,15 +186,35 @@ class Archive:
         return algorithm, method, status, history, int(self._file.attrs["pde_solves"])
 
     def _fill(self, group: str, parts: Iterable[tuple[str, Vec]]) -> None:
-        def entries(name: str, size: int, chunk: slice) -> np.ndarray:
-            dataset = self._file[group][name]
-            if dataset.shape != (size,):
-                raise InputError(f"{self.path} belongs to another game: its sizes differ")
-            return dataset[chunk]
-
         for name, vector in parts:
-            for chunk, own, within in _chunks(vector):
-                vectors.write(self._on_root("read", partial(entries, name, vector.size, chunk))[within], vector, own)
+            for own, entries in self._read_entries(f"{group}/{name}", _Share.of(vector)):
+                vectors.write(entries, vector, own)
+
+    def _read_branch(self, point: Point) -> Known | None:
+        linearisations = internals(self.game).linearisations
+        shape = None if linearisations is None else linearisations.branch_shape
+        if shape is None or not self._on_root("read", lambda: names.BRANCH in self._file):
+            return None
+        states = np.empty(math.prod(shape))
+        for own, entries in self._read_entries(names.BRANCH, self._in_rank_order(states.size)):
+            states[own] = entries
+        return Known(vectors.stack(point.strategies), states.reshape(shape))
+
+    def _read_entries(self, name: str, share: _Share) -> Iterator[tuple[slice, np.ndarray]]:
+        """This rank's, in pieces, each with its place among them."""
+
+        def read(chunk: slice) -> np.ndarray:
+            if self._file[name].shape != (share.size,):
+                raise InputError(f"{self.path} belongs to another game: its sizes differ")
+            return self._file[name][chunk]
+
+        for chunk, own, within in share.chunks():
+            yield own, self._on_root("read", partial(read, chunk))[within]
+
+    def _in_rank_order(self, own_size: int) -> _Share:
+        comm = self.game.comm
+        last = comm.scan(own_size)
+        return _Share(last - own_size, last, comm.allreduce(own_size), is_replicated=False)
 
     def _close(self) -> None:
         file, self._file = self._file, None
@@ -196,13 +246,3 @@ def _history_entry(iteration: int, row: list[float]) -> Progress:
     error, primal, dual, shared, own, beta = row
     kkt = KKTResidual(primal=primal, dual=dual, shared=shared, own=own)
     return Progress(iteration, error, kkt, None if math.isnan(beta) else beta)
-
-
-def _chunks(vector: Vec) -> Iterator[tuple[slice, slice, slice]]:
-    """Each chunk of a vector, and this rank's part of it: as local entries, and within the chunk."""
-    first, last = vector.getOwnershipRange()
-    for start in range(0, max(vector.size, 1), _CHUNK):
-        stop = min(start + _CHUNK, vector.size)
-        low, high = (min(max(edge, start), stop) for edge in (first, last))
-        low, high = (low, high) if low < high else (first, first)
-        yield slice(start, stop), slice(low - first, high - first), slice(low - start, high - start)
