@@ -42,7 +42,7 @@ def with_least_exact_rule(integral: ufl.Integral, lowest_degree: int = 0) -> ufl
 
 
 def by_summand(integral: ufl.Integral) -> list[ufl.Integral]:
-    """Each with its own least exact rule. That is never the midpoint rule, which would need a form of its own."""
+    """Each with its own least exact rule. None is lowered to the midpoint rule, which would need a form of its own."""
     summands = symbolic.summands(integral.integrand())
     return [with_least_exact_rule(integral.reconstruct(summand), lowest_degree=2) for summand in summands]
 

@@ -43,13 +43,6 @@ class Quantities:
     state: scipy.sparse.csr_array | None
     control: scipy.sparse.csr_array | None = None
 
-    def apply(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """At least one of the blocks must be there."""
-        first, *others = (
-            block @ vector for block, vector in ((self.state, state), (self.control, x)) if block is not None
-        )
-        return sum(others, first)
-
 
 @dataclass
 class System:

@@ -9,6 +9,7 @@ linear constraints are expanded about zero as in a linear game, and are assemble
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ from fegame.pde.equations.expansion import Expansion
 from fegame.pde.equations.functionals import CostTerms
 from fegame.pde.equations.model import Outline, present_bounds, randomness_of
 from fegame.pde.equations.problem import Problem
-from fegame.pde.equations.system import Hessian, Quantities, System
+from fegame.pde.equations.system import Hessian, System
 from fegame.pde.equations.terms import Term
 from fegame.pde.equations.unknowns import Unknown
 from fegame.pde.nonlinear import second_derivatives
@@ -105,7 +106,7 @@ class NonlinearModel(Outline):
             load -= self.residual(state, x)
         load[self.dirichlet.fixed] = 0
         state_loads, control_loads, constants = tangent_terms(self.costs, state, x)
-        return System(
+        system = System(
             operator=operator,
             load=load,
             boundary=self.equation.boundary(),
@@ -115,9 +116,10 @@ class NonlinearModel(Outline):
             control_loads=control_loads,
             constants=constants,
             quantities=quantities,
-            bounds=room if quantities is None else self._about_zero(room, quantities, state, x),
+            bounds=room,
             control_bounds=control_bounds,
         )
+        return replace(system, bounds=self._bounds_about_zero(system, state, x)) if self._of_quantities else system
 
     def cost_terms(self, state: np.ndarray, x: np.ndarray) -> CostTerms:
         """Those of the tangent `System`."""
@@ -138,11 +140,9 @@ class NonlinearModel(Outline):
     def terminal_hessian(self, weights: np.ndarray) -> Hessian:
         return second_derivatives.summed(_weighted_hessians(self.terminals, weights), self.size)
 
-    def _about_zero(self, room: np.ndarray, quantities: Quantities, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _bounds_about_zero(self, system: System, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """A nonlinear quantity's bounds come as the room that is left at the point."""
-        if not self._of_quantities:
-            return room
-        room, linear_parts = room.copy(), quantities.apply(state, x)
+        room, linear_parts = system.bounds.copy(), system.constrained(state, x)
         for nodes, _ in self._of_quantities:
             room[:, nodes] += linear_parts[nodes]
         return room

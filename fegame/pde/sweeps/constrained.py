@@ -172,8 +172,9 @@ class LinearQuantities(Constrained):
         ensemble.own_pull_back(on_states, out)
 
     def rows(self, group: Group, nodes: np.ndarray) -> Quantities:
-        assert group.quantities is not None
-        state, control = group.quantities.state, group.quantities.control
+        quantities = group.quantities
+        assert quantities is not None
+        state, control = quantities.state, quantities.control
         return Quantities(None if state is None else state[nodes], None if control is None else control[nodes])
 
     def terms(self, x: np.ndarray, local: np.ndarray) -> np.ndarray:
@@ -215,16 +216,21 @@ class LinearQuantities(Constrained):
             yield samples, values
 
     def _state_responses(self, x: np.ndarray, local: np.ndarray) -> Rows:
-        """Constraints on the controls alone need no solve."""
         ensemble = self.ensemble
-        needs_states = any(group.quantities and group.quantities.state is not None for group in ensemble.groups)
-        return ensemble.responses.to(x, ensemble.arrays.groups[local]) if needs_states else np.empty(0)
+        return ensemble.responses.to(x, ensemble.arrays.groups[local]) if self._needs_states else np.empty(0)
+
+    @cached_property
+    def _needs_states(self) -> bool:
+        """Constraints on the controls alone need no solve. Reading a group's quantities may assemble them."""
+        each = (quantities for quantities, _ in self._alike(np.arange(self.shape[0])))
+        return any(quantities.state is not None for quantities in each)
 
     def _alike(self, local: np.ndarray) -> Iterator[tuple[Quantities, np.ndarray]]:
         """The samples in chunks, each with one C and E."""
         ensemble, shared = self.ensemble, [(self.ensemble.groups[0], np.arange(local.size))]
         step = max(LANES, VALUES_AT_A_TIME // max(ensemble.model.size, ensemble.model.constraints.size))
         for group, members in ensemble.own_by_group(local) if ensemble.model.random.quantities else shared:
-            assert group.quantities is not None
+            quantities = group.quantities
+            assert quantities is not None
             for start in range(0, members.size, step):
-                yield group.quantities, local[members[start : start + step]]
+                yield quantities, local[members[start : start + step]]

@@ -212,9 +212,9 @@ class Archive:
             yield own, self._on_root("read", partial(read, chunk))[within]
 
     def _in_rank_order(self, own_size: int) -> _Share:
-        comm = self.game.comm
-        last = comm.scan(own_size)
-        return _Share(last - own_size, last, comm.allreduce(own_size), is_replicated=False)
+        sizes = self.game.comm.allgather(own_size)
+        first = sum(sizes[: self.game.comm.rank])
+        return _Share(first, first + own_size, sum(sizes), is_replicated=False)
 
     def _close(self) -> None:
         file, self._file = self._file, None
