@@ -192,10 +192,12 @@ def sinks(rows: int, seed: int = 0) -> fegame.FiniteGame:
 
 
 def with_cubic_reaction(given: Arguments, strength: float) -> Arguments:
-    operator, source = given.pop("operator"), given.pop("source")
-    v = operator.arguments()[0]
-    y = fem.Function(v.ufl_function_space())
-    return given | {"residual": ufl.action(operator, y) + strength * y**3 * v * ufl.dx - source, "state": y}
+    if "operator" in given:
+        operator, source = given.pop("operator"), given.pop("source")
+        state = fem.Function(operator.arguments()[0].ufl_function_space())
+        given |= {"residual": ufl.action(operator, state) - source, "state": state}
+    (v,), y = given["residual"].arguments(), given["state"]
+    return given | {"residual": given["residual"] + strength * y**3 * v * ufl.dx}
 
 
 def arguments(case: str) -> Arguments:
@@ -244,7 +246,7 @@ def miniatures(case: str) -> list[str]:
     if name == "sinks":
         return ["sinks 200"]
     if name in ("heaters", "heated_floors"):
-        return [f"{name} 12 41 {rest[1]}"]
+        return [" ".join([name, "12", "41", *rest[1:]])]
     same_forms = f"poisson 12 {rest[0]}" if name == "poisson" else " ".join([name, "6", "2", *rest[1:]])
     winds = ["wind=1"] if name == "pumps" else [word for word in rest if word.startswith("wind")]
     risks = [word for word in rest if "cvar" in word]

@@ -53,10 +53,10 @@ def floor(case: str) -> dict[str, Any]:
     from fegame.pde.declared.samples import table_of
 
     given = games.arguments(case)
-    if "time" in given:
-        return stepping_floor(given)
     if "cubic" in case:
         return newton_floor(given)
+    if "time" in given:
+        return stepping_floor(given)
     if "residual" in given:
         trial = ufl.TrialFunction(given["state"].function_space)
         given["operator"], given["source"] = ufl.system(ufl.replace(given["residual"], {given["state"]: trial}))
@@ -75,7 +75,10 @@ def floor(case: str) -> dict[str, Any]:
 
 
 def newton_floor(given: games.Arguments) -> dict[str, Any]:
-    """A plain Monte Carlo loop: Newton's method from zero for each sample, with LU and without a line search."""
+    """A plain Monte Carlo loop: Newton's method from zero for each sample, with LU and without a line search.
+
+    In time, each step starts from the one before.
+    """
     from dolfinx.fem.petsc import NonlinearProblem
 
     from fegame.pde.declared.samples import table_of
@@ -86,15 +89,18 @@ def newton_floor(given: games.Arguments) -> dict[str, Any]:
         "snes_linesearch_type": "none",
         "snes_error_if_not_converged": True,
     }
-    y = given["state"]
+    y, steps = given["state"], given.get("time")
     problem = NonlinearProblem(
         given["residual"], y, bcs=given["bcs"], petsc_options=options, petsc_options_prefix="floor_"
     )
     started = start_clock()
     for sample in range(len(given["samples"])):
         table_of(given["samples"]).load(sample)
-        y.x.array[:] = 0
-        problem.solve()
+        y.x.array[:] = steps.initial if steps else 0
+        for step in range(1, steps.count + 1) if steps else [0]:
+            if steps:
+                steps.previous.x.array[:], steps.clock.value = y.x.array, step * steps.step
+            problem.solve()
     return {"seconds": time.perf_counter() - started}
 
 
