@@ -4,13 +4,14 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
+import quadrants
 from dolfinx import fem
 from launch import run_code
 from random_games import draft
 from reference_game import build
 from seeded_cases import case, changed
 from test_general_convergence import Manufactured, norm, rates
-from ufl import div, dx, grad, inner
+from ufl import action, div, dx, grad, inner
 
 import fegame
 from fegame.core.internals import internals
@@ -130,3 +131,19 @@ def test_a_linear_game_gives_the_same_result_through_the_nonlinear_path(kind):
     np.testing.assert_allclose(disguised.objectives, linear.objectives, rtol=1e-8)
     controls = [expected.reference.controls(each.strategies) for each in (disguised, linear)]
     np.testing.assert_allclose(*controls, atol=1e-7)
+
+
+@pytest.mark.parametrize(("count", "level"), [(64, 0.8), pytest.param(400, 0.5, marks=long)])
+def test_so_does_one_whose_samples_tie_at_the_quantile_of_a_constraint(count, level, monkeypatch):
+    """Each linearisation has to find out anew which samples have an excess over that quantile."""
+    with monkeypatch.context() as patched:
+        patched.setattr(fegame, "PDEGame", dict)
+        given = quadrants.build(10, count)[0] | {"state_risk": fegame.CVaR(level)}
+    linear = fegame.solve(fegame.PDEGame(**given), tol=1e-9)
+    operator, source = given.pop("operator"), given.pop("source")
+    v = operator.arguments()[0]
+    y = fem.Function(v.ufl_function_space())
+    residual = action(operator, y) - source + fem.Constant(y.function_space.mesh, 0.0) * y**3 * v * dx
+    disguised = fegame.solve(fegame.PDEGame(residual=residual, state=y, **given), tol=1e-9, max_iterations=12)
+    for ours, theirs in zip(disguised.strategies, linear.strategies, strict=True):
+        np.testing.assert_allclose(ours.x.array, theirs.x.array, atol=1e-6)

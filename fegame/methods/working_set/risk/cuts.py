@@ -74,6 +74,13 @@ class Cuts:
         used = self.used_cells
         self.set_excesses(self._sums(np.maximum(values - threshold, 0))[used] / self.masses[used])
 
+    def drop_excesses_of_ties(self, multipliers: np.ndarray, size: float) -> None:
+        """A cell with less than its full weight lies at the threshold, and what it has above that is only error.
+
+        Left as an excess, however small, it would call for the full weight. `size` is that of Z's changes.
+        """
+        self.excesses[self.excesses < size * (1 - self._fills(multipliers))] = 0
+
     def violations(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """For each cell, by how much the cut of its chosen samples is violated."""
         masses = self._sums(chosen)
@@ -117,14 +124,18 @@ class Cuts:
         cells, total = self.cells_of(self.held), multipliers.sum()
         if not total > 0:
             return np.zeros(multipliers.size)
-        weights = np.bincount(cells, multipliers) / total
-        fills = np.bincount(cells, multipliers / self.masses_of(self.held)) / total
+        weights, fills = np.bincount(cells, multipliers, self.masses.size) / total, self._fills(multipliers)
         most = np.divide(weights, fills, out=np.zeros(weights.size), where=fills > 0)
         if most.sum() < 1 - SLIVER:
             return np.zeros(multipliers.size)
         allowed = np.minimum(weights, most)
         allowed += (most - allowed) * min((1 - allowed.sum()) / ((most - allowed).sum() or 1), 1)
         return multipliers * np.divide(allowed, weights, out=np.zeros(weights.size), where=weights > 0)[cells]
+
+    def _fills(self, multipliers: np.ndarray) -> np.ndarray:
+        """The share of its cap that the heaviest sample of each cell may get from these multipliers."""
+        heights = multipliers / self.masses_of(self.held)
+        return np.bincount(self.cells_of(self.held), heights, self.masses.size) / multipliers.sum()
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.cells, self.caps * values, self.masses.size)

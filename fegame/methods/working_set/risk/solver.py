@@ -66,10 +66,10 @@ class RiskSolver(DenseSolver):
         scenarios, strategies = self.game.scenarios, self.game.strategies(x)
         if not self.bounds:
             return scenarios.breaches(strategies, samples)
-        peaks = scenarios.breaches(strategies).peaks
-        allowances = np.zeros(peaks.shape)
+        whole = scenarios.breaches(strategies)
+        allowances = np.zeros(whole.peaks.shape)
         for bound in self.bounds:
-            bound.observe(x, peaks[bound.constraint])
+            bound.observe(x, whole)
             allowances[bound.constraint] = bound.allowances()
         found = scenarios.breaches(strategies, None, allowances)  # The states are at hand, so this takes no solve.
         plain = replace(found, by_node=found.by_node.copy(), peaks=found.peaks.copy())

@@ -59,13 +59,15 @@ class TailBound(Term):
         indices, shares = self._shares([self.cuts.held[k] for k in binding])
         return indices, self.rows.multipliers[binding] @ shares
 
-    def observe(self, x: np.ndarray, peaks: np.ndarray) -> None:
+    def observe(self, x: np.ndarray, breaches: Breaches) -> None:
         """Note each sample's largest breach."""
-        self.x, self.peaks = x, np.where(self.cuts.caps > 0, peaks, -np.inf)
+        self.x, self.peaks = x, np.where(self.cuts.caps > 0, breaches.peaks[self.constraint], -np.inf)
         self.value = measures.value(self.risk, self.peaks, self.scenarios.weights)
         self.quantile = measures.quantile(self.risk, self.peaks, self.scenarios.weights)
         if not (self._is_fitted and self.binds) and self.value > -np.inf:
             self.cuts.fit_excesses(self.peaks, self.quantile)
+            if self.binds:
+                self.cuts.drop_excesses_of_ties(self.rows.multipliers, breaches.effect_sizes[self.constraint])
 
     def allowances(self) -> np.ndarray:
         """By how much each sample may breach its bounds. Infinite where it is no use to look at single nodes."""
