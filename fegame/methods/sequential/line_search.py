@@ -65,8 +65,7 @@ class _Reading:
     gradient: np.ndarray  # of the weighted costs alone
     residual: np.ndarray  # the Lagrangians' gradient
     violation: float
-    effect: float  # the size of what the whole step does to the constraints' quantities
-    level: float  # and of those quantities
+    level: float  # the size of the constraints' quantities
 
 
 class LineSearch:
@@ -78,9 +77,10 @@ class LineSearch:
         self._direction = step.end - step.start
         self._penalty = PENALTY * float(np.abs(step.lagrangian.multipliers).sum())
         tangent = linearisations.at(step.start)
-        self._first = self._read(tangent, step.start)
+        self._effect = tangent.breaches(self._direction).effect_size  # of the whole step, on those quantities
         # The inner solve's tolerance, and the samples that it did not watch, may leave a breach of their own.
         self._last_violation = merit.violation(tangent, tangent.breaches(step.end))
+        self._first = self._read(tangent, step.start, step.end)
         self._uphill_trials = 0
         self.failure = ""  # of the last trial at which a sample could not be solved
 
@@ -109,7 +109,7 @@ class LineSearch:
             self.failure = str(error)
             return UNSOLVED_CUT
         with np.errstate(all="ignore"):
-            cut = self._judge(tangent, self._read(tangent, x), share)
+            cut = self._judge(tangent, self._read(tangent, x, x + self._direction), share)
         cut, self._uphill_trials = tangent.comm.bcast((cut, self._uphill_trials))
         return cut
 
@@ -131,10 +131,10 @@ class LineSearch:
 
         is_negligible = share * np.linalg.norm(self._direction) <= NEGLIGIBLE_STEP * np.linalg.norm(first.x)
         unforeseen -= ROUNDING * first.level
-        breaches_more = unforeseen > max(mended, share * first.effect, 0)  # The penalty may still be zero.
+        breaches_more = unforeseen > max(mended, share * self._effect, 0)  # The penalty may still be zero.
         if work <= FAIR_PART * predicted < 0 and not breaches_more:
             return None
-        if is_negligible or (self._is_faithful(last, share, missed) and unforeseen <= FAITHFUL * share * first.effect):
+        if is_negligible or (self._is_faithful(last, share, missed) and unforeseen <= FAITHFUL * share * self._effect):
             return None
         self._uphill_trials += int(predicted >= 0)
         # The least of the parabola with the predicted slope and the true work.
@@ -167,20 +167,19 @@ class LineSearch:
         premiums = merit.risk_values(tangent, costs) - (self._step.lagrangian.weights * costs).sum(axis=0)
         return float(premiums[[measure is not None for measure in tangent.risks]].sum())
 
-    def _read(self, tangent: Scenarios, x: np.ndarray) -> _Reading:
+    def _read(self, tangent: Scenarios, x: np.ndarray, ahead: np.ndarray) -> _Reading:
+        """`ahead` lies a whole step further. Each change between the two points takes a solve for every sample."""
         weights, indices, multipliers = self._step.lagrangian
-        slopes = tangent.costs.values(x + self._direction)
-        effect = tangent.breaches(self._direction).effect_size
+        costs_ahead = tangent.costs.values(ahead)
         breaches = tangent.breaches(x)
         costs = tangent.costs.values(x)
         gradient = tangent.costs.gradient(x, weights) if any(tangent.risks) else tangent.gradient_offset
         return _Reading(
             x=x,
             costs=costs,
-            cost_slopes=slopes - costs,
+            cost_slopes=costs_ahead - costs,
             gradient=gradient,
             residual=gradient + tangent.cost_gradient(x) + tangent.inequalities.apply_transpose(indices, multipliers),
             violation=merit.violation(tangent, breaches),
-            effect=effect,
             level=breaches.state_size,
         )
