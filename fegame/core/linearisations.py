@@ -80,6 +80,10 @@ class Linearisations(ABC):
         """With these fields of every `Scenarios` replaced. It keeps the present units."""
 
     @abstractmethod
+    def trial_responses(self, x: np.ndarray) -> np.ndarray:
+        """Trials × samples × a few dozen entries: sketches of the tangent's responses to some trial controls."""
+
+    @abstractmethod
     def curved(self, x: np.ndarray, lagrangian: Lagrangian, *, gauss_newton: bool) -> Scenarios:
         """With the T of a Lagrangian that involves few samples. Gauss and Newton's leaves out the PDE's curvature."""
 

@@ -5,8 +5,9 @@ import numpy as np
 from fegame.core.linearisations import Lagrangian, Linearisations
 from fegame.core.scenarios import Scenarios
 from fegame.methods.sequential import merit
+from fegame.methods.sequential.herding import representatives
 from fegame.methods.working_set.duals import Duals
-from fegame.methods.working_set.subsample import stratified_by_player
+from fegame.mpi import parallel
 
 
 def lagrangian_of(scenarios: Scenarios, x: np.ndarray, duals: Duals) -> Lagrangian:
@@ -23,19 +24,19 @@ def curved_game(
     linearisations: Linearisations, x: np.ndarray, duals: Duals, samples: int, *, gauss_newton: bool = False
 ) -> Scenarios:
     """With the second derivatives of about so many samples for the costs, and of as many for the constraints."""
-    tangent = linearisations.at(x)
-    lagrangian = _thinned(tangent, lagrangian_of(tangent, x, duals), min(samples, linearisations.most_curved))
+    lagrangian = lagrangian_of(linearisations.at(x), x, duals)
+    lagrangian = _thinned(linearisations, x, lagrangian, min(samples, linearisations.most_curved))
     return linearisations.curved(x, lagrangian, gauss_newton=gauss_newton)
 
 
-def _thinned(tangent: Scenarios, lagrangian: Lagrangian, most: int) -> Lagrangian:
-    weights, indices, multipliers = lagrangian
+def _thinned(linearisations: Linearisations, x: np.ndarray, lagrangian: Lagrangian, most: int) -> Lagrangian:
+    tangent, (weights, indices, multipliers) = linearisations.at(x), lagrangian
 
     def chosen(by_sample: np.ndarray) -> np.ndarray:
-        out = np.zeros(by_sample.shape)
-        for sample, row in stratified_by_player(tangent.coupling, by_sample, most).items():
-            out[sample] = row
-        return tangent.comm.bcast(out)
+        if np.count_nonzero(by_sample.any(axis=1)) <= most:
+            return by_sample
+        responses = linearisations.trial_responses(x)
+        return parallel.on_root(tangent.comm, lambda: representatives(responses, by_sample, most))
 
     rows = tangent.numbering.locate(indices)[0], tangent.constraint_of(indices)
     masses = np.zeros((tangent.count, len(tangent.sections)))

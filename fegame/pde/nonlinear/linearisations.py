@@ -52,6 +52,9 @@ class GameLinearisations(Linearisations):
     def restricted(self, **changes: Any) -> "GameLinearisations":
         return GameLinearisations(self._linearised, cooperative=self._cooperative, changes=self._changes | changes)
 
+    def trial_responses(self, x: np.ndarray) -> np.ndarray:
+        return self._linearised.at(x).trial_responses
+
     def curved(self, x: np.ndarray, lagrangian: Lagrangian, *, gauss_newton: bool) -> Scenarios:
         curved = self._linearised.curved(x, lagrangian, cooperative=self._cooperative, gauss_newton=gauss_newton)
         return replace(curved, **self._changes)

@@ -6,6 +6,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from fegame.core.scenarios import Coupling, Scenarios, Subsample
 from fegame.mpi import parallel
@@ -13,30 +14,25 @@ from fegame.pde.declared.samples import table_of
 from fegame.pde.nonlinear.sample_model import SampleModel
 from fegame.pde.sweeps.constrained import constrained_of
 from fegame.pde.sweeps.ensemble import Ensemble
+from fegame.pde.sweeps.recomputed import in_batches
 from fegame.pde.sweeps.scenarios import scenarios_of
 from fegame.pde.sweeps.sparse_form import OpaqueEquations
 
+TRIALS, SKETCH_ENTRIES = 3, 32
+"""Enough to tell how samples differ in their smooth responses, which are all that matter for the coupling."""
+
 
 class NoCoupling(Coupling):
-    """T = 0. A sample's influence is the size of its response, for a method that picks samples to model T with."""
+    """T = 0"""
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble = ensemble
+    def __init__(self, weights: np.ndarray) -> None:
+        self._weights = weights
 
     def apply(self, x: np.ndarray, subsample: Subsample | None = None) -> np.ndarray:
         return np.zeros(x.size)
 
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._ensemble.samples.weights, self._sizes
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        ensemble, root_mass = self._ensemble, self._ensemble.model.controls.root_mass
-        responses = ensemble.respond(root_mass * np.random.default_rng(0).random(root_mass.size))
-        with parallel.summed(ensemble.comm, len(ensemble.samples)) as sizes:
-            for local, (group, scale) in enumerate(zip(ensemble.arrays.groups, ensemble.arrays.scales, strict=True)):
-                sizes[ensemble.own[local]] = (scale * np.linalg.norm(responses[group])) ** 2
-        return sizes
+        return self._weights, np.ones(self._weights.size)
 
     def direct(self) -> None:
         return None
@@ -67,8 +63,27 @@ class Tangent:
             if self.has_slid:
                 weights = np.tile(own.weights, (len(own.blocks), 1)).T
                 own = replace(own, gradient_offset=own.costs.gradient(self.x, weights))
-            self._made = cooperative, units, replace(own, coupling=NoCoupling(ensemble), equations=equations)
+            self._made = cooperative, units, replace(own, coupling=NoCoupling(own.weights), equations=equations)
         return self._made[2]
+
+    @cached_property
+    def trial_responses(self) -> np.ndarray:
+        """Each node is added to one entry of a sketch, with a random sign. That roughly keeps inner products."""
+        ensemble, arrays, random = self.ensemble, self.ensemble.arrays, np.random.default_rng(0)
+        nodes, root_mass = ensemble.model.size, ensemble.model.controls.root_mass
+        places = np.arange(nodes), random.integers(SKETCH_ENTRIES, size=nodes)
+        sketching = scipy.sparse.csr_array((random.choice([-1.0, 1.0], nodes), places), (nodes, SKETCH_ENTRIES))
+        trials = random.standard_normal((TRIALS, root_mass.size))
+        trials[0] = np.abs(trials[0])  # Of one sign, so that it stirs the smoothest mode.
+        with parallel.summed(ensemble.comm, TRIALS * len(ensemble.samples) * SKETCH_ENTRIES) as sums:
+            sketches = sums.reshape(TRIALS, -1, SKETCH_ENTRIES)
+            for trial, by_sample in zip(trials, sketches, strict=True):
+                responses = ensemble.responses.to(root_mass * trial)
+                by_group = np.empty((len(ensemble.groups), SKETCH_ENTRIES))
+                for groups in in_batches(np.arange(len(by_group))):
+                    by_group[groups] = responses[groups] @ sketching
+                by_sample[ensemble.own.start : ensemble.own.stop] = arrays.scales[:, None] * by_group[arrays.groups]
+        return sketches
 
     def slide(self, model: SampleModel, x: np.ndarray) -> None:
         """To other strategies, if the states and the constraints are linear. Then only the costs' terms change."""
