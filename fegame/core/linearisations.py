@@ -64,8 +64,15 @@ class Linearisations(ABC):
         """
 
     @abstractmethod
-    def trial(self, x: np.ndarray) -> Scenarios:
-        """The same in one stage. Raises `UnsolvedSampleError` if some sample cannot be solved or evaluated so."""
+    def trial(self, x: np.ndarray, *, roughly: bool = False) -> Scenarios:
+        """The same in one stage. Raises `UnsolvedSampleError` if some sample cannot be solved or evaluated so.
+
+        Rough states serve to find the next step, but not to end a run. Those of `begin` may be rough too.
+        """
+
+    @abstractmethod
+    def sharpen(self, x: np.ndarray) -> bool:
+        """If the latest states are those at x, and rough, solve them fully. Returns whether they were."""
 
     @abstractmethod
     def accept(self, x: np.ndarray) -> Scenarios:

@@ -105,6 +105,8 @@ class Nonlinear(Discretised):
         self._difficulties = {kind: str(problem.beyond_linear_quadratic())}
 
     def at(self, x: np.ndarray | None = None) -> Discretisation:
+        if x is not None:
+            self._linearised.sharpen(x)
         tangent = self._linearised.at(x, may_slide=x is None)
         scenarios = self.linearisations.at(tangent.x)
         return Discretisation(tangent.ensemble.model, tangent.ensemble, tangent.constrained, scenarios)

@@ -145,6 +145,8 @@ class PDEGame(BuiltInGame):
     def pseudo_gradient(self, x: Profile, out: Profile) -> None:
         """out ← P(x). Where a CVaR has a kink, that is one of its subgradients."""
         stacked, linearisations = vectors.stack(x), self._built.linearisations
+        if linearisations is not None:
+            linearisations.sharpen(stacked)
         scenarios = self._built.at().scenarios if linearisations is None else linearisations.at(stacked)
         if all(map(risk.is_neutral, scenarios.risks)):
             vectors.unstack(scenarios.gradient(stacked), out)

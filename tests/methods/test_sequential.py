@@ -48,9 +48,9 @@ def test_a_trial_without_a_state_shortens_the_step(monkeypatch):
     """y − y² = u has no solution beyond u = 1/4, and the first step leads to about 0.4."""
     trial, failures = GameLinearisations.trial, []
 
-    def watched(self, x):
+    def watched(self, x, **options):
         try:
-            return trial(self, x)
+            return trial(self, x, **options)
         except UnsolvedSampleError:
             failures.append(x[0])
             raise
@@ -178,3 +178,15 @@ def test_a_model_of_a_few_samples_is_kept_over_short_steps(monkeypatch):
     result = fegame.solve(s.game(s.y + s.y**3, (s.y - 1) ** 2, noise=noise), tol=1e-10)
     assert result.strategies[0] == pytest.approx(minimize_scalar(objective, (1, 2, 3), tol=1e-12).x, rel=1e-6)
     assert len(built) < result.iterations
+
+
+@pytest.mark.parametrize(("bounds", "iterations"), [((0, 0), 1), ((0, 0.2), 1), ((None, None), 1), ((None, None), 2)])
+def test_the_states_of_a_result_are_exact_even_if_its_last_step_was_long(bounds, iterations):
+    """The first two games end at their bounds, right after states that were solved roughly."""
+    s = OneCell()
+    game = s.game(s.y + s.y**3, (s.y - 1) ** 2, noise=(0.15,), bounds=bounds)
+    result = fegame.solve(game, max_iterations=iterations, raise_on_failure=False)
+    u = float(result.strategies[0])
+    y = brentq(lambda y: y + y**3 - u - 0.15, 0, 2, xtol=1e-15)
+    assert result.state(0).x.array == pytest.approx([y], rel=1e-12)
+    assert result.objectives == pytest.approx([(y - 1) ** 2 + 0.005 * u**2], rel=1e-11)

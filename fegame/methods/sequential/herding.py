@@ -41,7 +41,8 @@ def _herded(features: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray
     target = np.sum((features @ moments) * features, axis=(0, 2)) + NUGGET * diagonal * weights  # K p
     # What the samples chosen so far leave of K p, and of K's diagonal.
     missed, unexplained = target.copy(), (1 + NUGGET) * diagonal
-    factor, chosen = np.zeros((weights.size, count)), []
+    factor = np.zeros((weights.size, count))
+    chosen: list[int] = []
     for column in range(count):
         gains = missed / np.sqrt(unexplained)
         gains[chosen] = -np.inf

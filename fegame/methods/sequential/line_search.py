@@ -71,7 +71,9 @@ class _Reading:
 class LineSearch:
     """Collective. It must be made while the tangent game at the step's start is at hand."""
 
-    def __init__(self, linearisations: Linearisations, step: Step) -> None:
+    def __init__(self, linearisations: Linearisations, step: Step, *, roughly: bool) -> None:
+        """`roughly` is how the states of its trials are solved."""
+        self._roughly = roughly
         self._linearisations = linearisations
         self._step = step
         self._direction = step.end - step.start
@@ -104,7 +106,7 @@ class LineSearch:
     def _try(self, x: np.ndarray, share: float) -> float | None:
         """None if the share is taken, and else the factor by which to shorten it."""
         try:
-            tangent = self._linearisations.trial(x)
+            tangent = self._linearisations.trial(x, roughly=self._roughly)
         except UnsolvedSampleError as error:
             self.failure = str(error)
             return UNSOLVED_CUT

@@ -28,6 +28,8 @@ from fegame.methods.sequential.proposal import Proposer
 from fegame.methods.working_set.duals import Duals
 from fegame.methods.working_set.method import WorkingSet, read_duals
 
+FAR = 0.01
+"""A step from a point with a larger error will hardly be the last, so rough states do at its end."""
 MOST_RETREATS = 8
 """Each makes the step about ten times shorter."""
 MOST_ESCAPES = 5
@@ -65,6 +67,9 @@ class SequentialRun(Run):
     def step(self, iteration: int) -> Progress:
         if self._history.last.error > self._tol:
             self._move()
+        if self._history.last.error <= self._tol and self._linearisations.sharpen(self._x):
+            self._history = History()
+            self._arrive(self._x, self._duals)
         if self._history.last.error <= self._tol:
             self._leave_saddle()
         return Progress(iteration, self._history.last.error, self._kkt)
@@ -86,7 +91,7 @@ class SequentialRun(Run):
             raise self._stall(f"it no longer moves, and its error stays at {self._history.last.error:.1e}")
         for _ in range(MOST_RETREATS):
             proposal = self._proposer.propose()
-            search = LineSearch(self._linearisations, proposal.step)
+            search = LineSearch(self._linearisations, proposal.step, roughly=self._history.last.error > FAR)
             if (taken := search.search()) is not None or not search.is_uphill:
                 break
             self._proposer.retreat(proposal)

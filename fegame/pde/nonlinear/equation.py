@@ -11,7 +11,8 @@ from fegame.pde.nonlinear.model import NonlinearModel
 class SampleEquation:
     """A `newton.Equation`. Samples take turns, so each call begins with `load`, which gives the inputs their values."""
 
-    def __init__(self, model: NonlinearModel, load: Callable[[], None], x: np.ndarray) -> None:
+    def __init__(self, model: NonlinearModel, load: Callable[[], None], x: np.ndarray, *, roughly: bool) -> None:
+        self.roughly = roughly
         self._residual, self._load, self._x = model.residual, load, x
         self._equation, self._dirichlet = model.equation, model.dirichlet
 

@@ -33,9 +33,9 @@ class GameLinearisations(Linearisations):
         tangent = self._linearised.at(x).scenarios(self._linearised.units, cooperative=self._cooperative)
         return replace(tangent, **self._changes)
 
-    def trial(self, x: np.ndarray) -> Scenarios:
+    def trial(self, x: np.ndarray, *, roughly: bool = False) -> Scenarios:
         try:
-            self._linearised.at(x, in_stages=False)
+            self._linearised.at(x, in_stages=False, roughly=roughly)
         except InputError as error:  # A cost may be NaN there too, or the Jacobian singular.
             raise UnsolvedSampleError(str(error)) from None
         return self.at(x)
@@ -45,6 +45,9 @@ class GameLinearisations(Linearisations):
         if not self._changes:
             self._linearised.choose_units(self.at(x).breaches(x))
         return self.at(x)
+
+    def sharpen(self, x: np.ndarray) -> bool:
+        return self._linearised.sharpen(x)
 
     def renew(self, x: np.ndarray) -> None:
         self._linearised.renew(x)

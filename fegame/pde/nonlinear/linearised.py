@@ -57,6 +57,7 @@ class Linearised:
         self._accepted: Known | None = None
         self._latest: Known | None = None  # the states of the tangent
         self._tangent: Tangent | None = None
+        self._is_rough = False  # whether those were solved roughly
         self._solvable: np.ndarray | None = None  # the strategies of the last tangent that could be built
         self._curved: Ensemble | None = None
         self._lasting_coupling: Coupling | None = None  # of those samples, if they stay when the tangent moves
@@ -78,7 +79,9 @@ class Linearised:
             self._drop_tangent()
         self._accepted = branch
 
-    def at(self, x: np.ndarray | None, *, in_stages: bool = True, may_slide: bool = True) -> Tangent:
+    def at(
+        self, x: np.ndarray | None, *, in_stages: bool = True, may_slide: bool = True, roughly: bool = False
+    ) -> Tangent:
         """None stands for any strategies. A tangent that has slid still assembles its samples where it was built."""
         if x is None:
             x = self._tangent.x if self._tangent and np.isfinite(self._tangent.x).all() else self._fallback()
@@ -89,15 +92,17 @@ class Linearised:
                 self._latest = None
                 self._tangent.slide(self.model, x.copy())
             else:
-                self._rebuild(x.copy(), in_stages=in_stages)
+                self._rebuild(x.copy(), in_stages=in_stages, roughly=roughly)
         assert self._tangent is not None
         return self._tangent
 
     def begin(self, x: np.ndarray) -> np.ndarray:
         x = np.clip(x, *self.box)
         failures = []
-        for each in self._starts if np.array_equal(x, self._starts[0]) else [x]:
+        is_cold = np.array_equal(x, self._starts[0])
+        for each in self._starts if is_cold else [x]:
             try:
+                self.at(each, roughly=is_cold and self._accepted is None)
                 self.accept(each)
             except InputError as error:
                 failures.append(error)
@@ -117,6 +122,12 @@ class Linearised:
         self.accept(x)
         self._drop_curved()
         self._rebuild(x.copy(), in_stages=True)
+
+    def sharpen(self, x: np.ndarray) -> bool:
+        if is_rough := self._is_rough and self._stands_at(x, may_slide=True):
+            self._drop_curved()
+            self._rebuild(x.copy(), in_stages=True)
+        return is_rough
 
     def choose_units(self, breaches: Breaches) -> None:
         """Each constraint's is how far the controls have moved it, or would have to."""
@@ -173,22 +184,24 @@ class Linearised:
             self._earlier_solves += self._tangent.ensemble.operators.solves
         self._tangent = self._latest = None
 
-    def _rebuild(self, x: np.ndarray, *, in_stages: bool) -> None:
+    def _rebuild(self, x: np.ndarray, *, in_stages: bool, roughly: bool = False) -> None:
         """The old linearisation goes before the new one is made, even if a sample cannot be solved."""
+        roughly &= self.branch_shape is not None  # An equation that is linear in its state takes one step anyway.
         try:
             with parallel.shared_failure(self.comm), self.model.borrowed_inputs():
-                known = Known(x, self._states_at(x, in_stages=in_stages))
+                known = Known(x, self._states_at(x, in_stages=in_stages, roughly=roughly))
         finally:
             self._drop_tangent()
         model = Frozen(self.model, self._assembler(known))
         ensemble = Ensemble(model, self.samples, self.comm, self._options, self._budget, like=self._solver.operators)
         self._tangent, self._latest, self._solvable = Tangent(ensemble, x), known, x
+        self._is_rough = roughly
 
-    def _states_at(self, x: np.ndarray, *, in_stages: bool) -> np.ndarray:
+    def _states_at(self, x: np.ndarray, *, in_stages: bool, roughly: bool) -> np.ndarray:
         accepted = self._accepted
         if not in_stages and self._tangent and accepted and accepted is self._latest and self._own:
-            return self._solver.follow(self._table, x, accepted, self._tangent.ensemble)
-        return self._solver.solve(self._table, self._own, x, accepted, in_stages=in_stages)
+            return self._solver.follow(self._table, x, accepted, self._tangent.ensemble, roughly=roughly)
+        return self._solver.solve(self._table, self._own, x, accepted, in_stages=in_stages, roughly=roughly)
 
     def _assembler(self, known: Known) -> Callable[[Samples, int], System]:
         """It must not refer to this object: in a cycle, a linearisation would stay until a full collection."""

@@ -20,12 +20,14 @@ class Lockstep:
 
     def __init__(self, operators: Operators, nodes: Nodes) -> None:
         self.operators, self.nodes = operators, nodes
+        self.roughly = False
+        """How the equations of the present batch are to be solved."""
         self._factored: dict[int, Factored] = {}
         self._holder = operators  # of those factors
 
-    def inherit(self, holder: Operators, factored: dict[int, Factored]) -> None:
-        """The next iterations may solve with these factors before they ask for any."""
-        self._holder, self._factored = holder, factored
+    def inherit(self, holder: Operators, sample: int, factored: Factored) -> None:
+        """The sample's next iteration may solve with these factors before it asks for any. A run has one holder."""
+        self._holder, self._factored[sample] = holder, factored
 
     def run(self, iterations: Mapping[int, Iteration]) -> np.ndarray:
         """The results, one a row. A sample that needs new factors waits until no other can go on with its old ones."""
@@ -52,13 +54,13 @@ class Lockstep:
 
     def forget(self) -> None:
         """Frees the factors."""
-        self.inherit(self.operators, {})
+        self._holder, self._factored = self.operators, {}
         self.operators.keep_only([])
 
     def _factorise(self, matrices: dict[int, np.ndarray]) -> dict[int, None]:
         if matrices:
             added = {sample: self.operators.add(entries, sample) for sample, entries in matrices.items()}
-            self.inherit(self.operators, added)
+            self._holder, self._factored = self.operators, added
             self.operators.keep_only([operator for operator, _ in added.values()])
             for _ in self.operators.factorise():
                 pass

@@ -8,6 +8,9 @@ which is Deuflhard's natural monotonicity test. It measures states and not resid
 not matter. While these further corrections shrink quickly, they are taken too, and no new Jacobian is assembled.
 Broyden's updates of rank one then make up for most of what the factors miss.
 
+Far from an equilibrium, states may be solved roughly. The first of those corrections, of relative size d, is what a
+linear model has missed, so the game's next step has about that size and gains about d². The error has to be less.
+
 The method is written as a generator that yields its linear algebra, so that `lockstep.py` can do that for eight
 samples at once. It yields a `Factorise`, or a load, for which it is sent the solution.
 """
@@ -24,6 +27,8 @@ ACCURACY = 1e-13
 """The relative error that is aimed at. A cheap control magnifies the state's error in its gradient."""
 SETTLED = 1e-11
 """A correction of this relative size is the last, however slowly they shrink."""
+ROUGH = 0.01
+"""A rough solve aims at this share of d² instead, if that is more."""
 NOISE = 1e-7
 """If a step below this relative size cannot be improved on, rounding or an iterative solver is the cause."""
 QUICK = 0.1
@@ -40,6 +45,9 @@ START_SHARE = 1e-6
 
 class Equation(Protocol):
     """Of one sample. Values may be NaN or infinite."""
+
+    roughly: bool
+    """Whether it is to be solved so."""
 
     def boundary(self) -> np.ndarray:
         """g, at the fixed nodes."""
@@ -144,11 +152,17 @@ def newton(equation: Equation, nodes: Nodes, state: np.ndarray) -> Iteration:
 
 
 def from_forecast(
-    equation: Equation, nodes: Nodes, entries: np.ndarray, state: np.ndarray, forecast: np.ndarray
+    equation: Equation,
+    nodes: Nodes,
+    entries: np.ndarray,
+    state: np.ndarray,
+    forecast: np.ndarray,
+    guesses: Sequence[np.ndarray],
 ) -> Iteration:
     """For new strategies, while the factors of A at the old ones and their state are at hand. `entries` are A's.
 
     The forecast is the tangent's state. It takes the place of the first Newton step, and has to pass the same test.
+    If it does not, Newton's method starts from the guesses.
     """
     forecast[nodes.fixed] = equation.boundary()
     norm = Norm(nodes, entries, np.abs(state) + np.abs(forecast - state))
@@ -159,7 +173,8 @@ def from_forecast(
             state, left = yield from refine(equation, norm, forecast, residual, correction, length)
             if left is None:
                 return state
-    return (yield from newton(equation, nodes, state))
+            guesses = [state, *guesses[1:]]
+    return (yield from from_any_of(equation, nodes, guesses))
 
 
 def from_any_of(equation: Equation, nodes: Nodes, guesses: Sequence[np.ndarray]) -> Iteration:
@@ -178,8 +193,9 @@ def refine(
     Returns the best state and its residual, which is None if that state is the solution.
     """
     length, taken = norm(correction), [correction]
+    accuracy = max(ACCURACY, ROUGH * length**2 if equation.roughly else 0)
     while length <= QUICK * last_length or length <= SETTLED:
-        if length <= SETTLED or length**2 <= ACCURACY * last_length:
+        if length <= SETTLED or length**2 <= accuracy * last_length:
             return state + correction, None
         moved = equation.residual(state + correction)
         if not np.isfinite(moved).all():

@@ -1,7 +1,7 @@
 """The protocol of whole samples of a nonlinear game: their states, their tangent `System`s and their Hessians."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,10 @@ from fegame.pde.declared.samples import SampleTable
 from fegame.pde.equations.functionals import CostTerms
 from fegame.pde.equations.model import Outline
 from fegame.pde.equations.system import Hessian, System
-from fegame.pde.nonlinear.lockstep import Lockstep
+from fegame.pde.nonlinear.lockstep import Factored, Lockstep
 from fegame.pde.nonlinear.model import NonlinearModel
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.stepping.operators import SteppedOperators
 
 
 class Combination(NamedTuple):
@@ -25,6 +27,14 @@ class Combination(NamedTuple):
     def divided(self, divisor: float) -> "Combination":
         multipliers, adjoint = (None if part is None else part / divisor for part in (self.multipliers, self.adjoint))
         return Combination(self.weights / divisor, multipliers, adjoint)
+
+
+class Forecast(NamedTuple):
+    """What the tangent at earlier strategies has to offer for one sample."""
+
+    earlier: np.ndarray  # the state there
+    state: np.ndarray  # the tangent's, at the new strategies
+    factored: Factored
 
 
 class SampleModel(Outline, ABC):
@@ -52,6 +62,17 @@ class SampleModel(Outline, ABC):
         self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
     ) -> np.ndarray:
         """The states, one a row. Without guesses, Newton's method starts from the user's values."""
+
+    @abstractmethod
+    def follow(
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        forecasts: Mapping[int, Forecast],
+        x: np.ndarray,
+        holder: Operators | SteppedOperators,
+    ) -> np.ndarray:
+        """The same for the samples with these forecasts. The tangent's factors, which `holder` has, often suffice."""
 
     @abstractmethod
     def tangent(

@@ -15,9 +15,8 @@ from fegame.core.linearisations import UnsolvedSampleError
 from fegame.core.pulse import pulse
 from fegame.pde.declared.samples import SampleTable
 from fegame.pde.nonlinear.lockstep import Lockstep
-from fegame.pde.nonlinear.newton import Nodes, from_forecast
-from fegame.pde.nonlinear.sample_model import SampleModel
-from fegame.pde.nonlinear.stationary import Stationary
+from fegame.pde.nonlinear.newton import Nodes
+from fegame.pde.nonlinear.sample_model import Forecast, SampleModel
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.sweeps.ensemble import Ensemble
 from fegame.pde.sweeps.unknowns import unknowns_of
@@ -38,37 +37,43 @@ class StateSolver:
         self.batch = self.operators.for_streaming()[1]
 
     def solve(
-        self, table: SampleTable, samples: range, x: np.ndarray, known: Known | None, *, in_stages: bool
+        self,
+        table: SampleTable,
+        samples: range,
+        x: np.ndarray,
+        known: Known | None,
+        *,
+        in_stages: bool,
+        roughly: bool = False,
     ) -> np.ndarray:
-        """Without known states, from the values that the user's `state` had."""
+        """Without known states, from the values that the user's `state` had. `newton.py` says what rough is."""
         solve = self._somehow if in_stages else self._at_once
 
         def solve_batch(rows: slice) -> np.ndarray:
             return solve(table, samples[rows], x, None if known is None else Known(known.x, known.states[rows]))
 
-        return self._by_batch(len(samples), solve_batch)
+        return self._by_batch(len(samples), solve_batch, roughly=roughly)
 
-    def follow(self, table: SampleTable, x: np.ndarray, known: Known, tangent: Ensemble) -> np.ndarray:
-        """In one stage, for the samples of the tangent at the known states. Its factors often suffice."""
-        model, holder, arrays, lockstep = self._model, tangent.operators, tangent.arrays, self._lockstep
-        if not (isinstance(model, Stationary) and isinstance(holder, Operators)):
-            return self.solve(table, tangent.own, x, known, in_stages=False)
+    def follow(
+        self, table: SampleTable, x: np.ndarray, known: Known, tangent: Ensemble, *, roughly: bool
+    ) -> np.ndarray:
+        """In one stage, for the samples of the tangent at the known states."""
+        arrays = tangent.arrays
+        if not isinstance(arrays.offsets, np.ndarray):  # Its forecasts would take as long as Newton's first step.
+            return self.solve(table, tangent.own, x, known, in_stages=False, roughly=roughly)
         responses = tangent.responses.to(x)
 
         def solve_batch(rows: slice) -> np.ndarray:
-            factored, iterations = {}, {}
-            for local, forecast in enumerate(tangent.state(responses, rows), start=rows.start):
-                sample, operator = tangent.own[local], tangent.groups[arrays.groups[local]].operator
-                equation, state = model.sample_equation(table, sample, x), known.states[local]
-                factored[sample] = operator, arrays.scales[local]
-                iterations[sample] = from_forecast(equation, lockstep.nodes, operator.entries, state, forecast)
-            lockstep.inherit(holder, factored)
-            return lockstep.run(iterations)
+            forecasts = {}
+            for local, state in enumerate(tangent.state(responses, rows), start=rows.start):
+                factored = tangent.groups[arrays.groups[local]].operator, arrays.scales[local]
+                forecasts[tangent.own[local]] = Forecast(known.states[local], state, factored)
+            return self._model.follow(self._lockstep, table, forecasts, x, tangent.operators)
 
-        return self._by_batch(len(tangent.own), solve_batch)
+        return self._by_batch(len(tangent.own), solve_batch, roughly=roughly)
 
-    def _by_batch(self, count: int, solve_batch: Callable[[slice], np.ndarray]) -> np.ndarray:
-        states = np.empty((count, self._model.size))
+    def _by_batch(self, count: int, solve_batch: Callable[[slice], np.ndarray], *, roughly: bool) -> np.ndarray:
+        states, self._lockstep.roughly = np.empty((count, self._model.size)), roughly
         try:
             for first in range(0, count, self.batch):
                 pulse("Newton's method", first, count)

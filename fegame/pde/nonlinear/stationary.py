@@ -1,6 +1,6 @@
 """Whole samples of a nonlinear game without time. Each is one Newton iteration."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,8 +11,10 @@ from fegame.pde.equations.functionals import CostTerms
 from fegame.pde.equations.system import Hessian, System
 from fegame.pde.nonlinear.equation import SampleEquation
 from fegame.pde.nonlinear.lockstep import Lockstep
-from fegame.pde.nonlinear.newton import newton
-from fegame.pde.nonlinear.sample_model import Combination, SampleModel
+from fegame.pde.nonlinear.newton import from_forecast, newton
+from fegame.pde.nonlinear.sample_model import Combination, Forecast, SampleModel
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.stepping.operators import SteppedOperators
 
 
 class Stationary(SampleModel):
@@ -20,16 +22,29 @@ class Stationary(SampleModel):
         table.load(sample)
         return self.controls.bounds()
 
-    def sample_equation(self, table: SampleTable, sample: int, x: np.ndarray) -> SampleEquation:
-        return SampleEquation(self.one_step, partial(table.load, sample), x)
-
     def solve(
         self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
     ) -> np.ndarray:
         iterations = {}
         for row, sample in enumerate(samples):
             guess = self.first_guess if guesses is None else guesses[row]
-            iterations[sample] = newton(self.sample_equation(table, sample, x), lockstep.nodes, guess)
+            iterations[sample] = newton(self._equation(lockstep, table, sample, x), lockstep.nodes, guess)
+        return lockstep.run(iterations)
+
+    def follow(
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        forecasts: Mapping[int, Forecast],
+        x: np.ndarray,
+        holder: Operators | SteppedOperators,
+    ) -> np.ndarray:
+        assert isinstance(holder, Operators)
+        iterations = {}
+        for sample, (earlier, forecast, (operator, scale)) in forecasts.items():
+            lockstep.inherit(holder, sample, (operator, scale))
+            equation = self._equation(lockstep, table, sample, x)
+            iterations[sample] = from_forecast(equation, lockstep.nodes, operator.entries, earlier, forecast, [earlier])
         return lockstep.run(iterations)
 
     def tangent(
@@ -50,3 +65,6 @@ class Stationary(SampleModel):
         table.load(sample)
         self.one_step.place(state, x)
         return tuple(self.one_step.hessian(*combination) for combination in each)
+
+    def _equation(self, lockstep: Lockstep, table: SampleTable, sample: int, x: np.ndarray) -> SampleEquation:
+        return SampleEquation(self.one_step, partial(table.load, sample), x, roughly=lockstep.roughly)

@@ -4,7 +4,7 @@ To a step, z_n = (x_n, y_{n−1}) are the strategies. The steps' tangents about 
 linear game are, so the transposed solves are the exact discrete adjoint.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,10 +19,16 @@ from fegame.pde.nonlinear.costs import tangent_terms
 from fegame.pde.nonlinear.equation import SampleEquation
 from fegame.pde.nonlinear.lockstep import Lockstep
 from fegame.pde.nonlinear.model import NonlinearModel
-from fegame.pde.nonlinear.newton import from_any_of
-from fegame.pde.nonlinear.sample_model import Combination, SampleModel
+from fegame.pde.nonlinear.newton import Iteration, from_any_of, from_forecast
+from fegame.pde.nonlinear.sample_model import Combination, Forecast, SampleModel
+from fegame.pde.solvers.operators import Operators
+from fegame.pde.stepping.distinct import stepped
+from fegame.pde.stepping.operators import SteppedOperators
 from fegame.pde.stepping.parts import SteppedConstraints, SteppedControls, stepped_dirichlet
 from fegame.pde.stepping.stacking import Stacker, Terminal
+
+StepIteration = Callable[[int, int, SampleEquation, np.ndarray], Iteration]
+"""From a sample, a step, their equation and the previous state."""
 
 
 class Trajectories(SampleModel):
@@ -57,29 +63,32 @@ class Trajectories(SampleModel):
     def solve(
         self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
     ) -> np.ndarray:
-        """A step starts from the state before it, moved as the guess moves in that step."""
-        count, by_step = self.schedule.count, self._by_step(x)
-        states = np.empty((len(samples), 1 + count, self.one_step.size))
-        for row, sample in enumerate(samples):
-            with naming_sample(sample):
-                states[row, 0] = self.schedule.start(table, sample)
-        old = None if guesses is None else guesses.reshape(len(samples), count, -1)
-        for step in range(count):
-            pulse("Newton's method, step by step", step, count)
-            iterations = {}
-            for row, sample in enumerate(samples):
-                previous = states[row, step]
-                starts = [previous] if step else [previous, self.first_guess]
-                if old is not None:
-                    starts.insert(0, old[row, step] + (previous - old[row, step - 1] if step else 0))
-                load = partial(self._load, table, sample, step)
-                given = np.append(by_step[step], previous)
-                iterations[sample] = from_any_of(SampleEquation(self.one_step, load, given), lockstep.nodes, starts)
-            try:
-                states[:, step + 1] = lockstep.run(iterations)
-            except UnsolvedSampleError as error:
-                raise UnsolvedSampleError(f"{self.schedule.describe(step)}, {error}") from None
-        return states[:, 1:].reshape(len(samples), -1)
+        old = dict(zip(samples, [None] * len(samples) if guesses is None else guesses, strict=True))
+
+        def iteration(sample: int, step: int, equation: SampleEquation, previous: np.ndarray) -> Iteration:
+            return from_any_of(equation, lockstep.nodes, self._guesses(old[sample], step, previous))
+
+        return self._march(lockstep, table, samples, x, iteration)
+
+    def follow(
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        forecasts: Mapping[int, Forecast],
+        x: np.ndarray,
+        holder: Operators | SteppedOperators,
+    ) -> np.ndarray:
+        assert isinstance(holder, SteppedOperators)
+
+        def iteration(sample: int, step: int, equation: SampleEquation, previous: np.ndarray) -> Iteration:
+            earlier, forecast, (operator, scale) = forecasts[sample]
+            (whole,) = stepped([operator])
+            lockstep.inherit(holder.of_steps, sample, (whole.steps[step], scale * whole.scales[step]))
+            guesses = self._guesses(earlier, step, previous)
+            at_step, predicted = earlier.reshape(-1, previous.size)[step], _moved(forecast, step, previous)
+            return from_forecast(equation, lockstep.nodes, whole.steps[step].entries, at_step, predicted, guesses)
+
+        return self._march(lockstep, table, list(forecasts), x, iteration)
 
     def tangent(
         self, table: SampleTable, sample: int, state: np.ndarray, x: np.ndarray, *, is_solution: bool = True
@@ -113,6 +122,32 @@ class Trajectories(SampleModel):
             own.append(one_step.terminal_hessian(combination.weights) if one_step.terminals else None)
         return tuple(map(self._stacker.hessian, parts))
 
+    def _march(
+        self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, iteration: StepIteration
+    ) -> np.ndarray:
+        count, by_step = self.schedule.count, self._by_step(x)
+        states = np.empty((len(samples), 1 + count, self.one_step.size))
+        for row, sample in enumerate(samples):
+            with naming_sample(sample):
+                states[row, 0] = self.schedule.start(table, sample)
+        for step in range(count):
+            pulse("Newton's method, step by step", step, count)
+            iterations = {}
+            for sample, previous in zip(samples, states[:, step], strict=True):
+                load, given = partial(self._load, table, sample, step), np.append(by_step[step], previous)
+                equation = SampleEquation(self.one_step, load, given, roughly=lockstep.roughly)
+                iterations[sample] = iteration(sample, step, equation, previous)
+            try:
+                states[:, step + 1] = lockstep.run(iterations)
+            except UnsolvedSampleError as error:
+                raise UnsolvedSampleError(f"{self.schedule.describe(step)}, {error}") from None
+        return states[:, 1:].reshape(len(samples), -1)
+
+    def _guesses(self, earlier: np.ndarray | None, step: int, previous: np.ndarray) -> list[np.ndarray]:
+        """For one step, the best first. `earlier` is a trajectory at other strategies."""
+        guesses = [previous] if step else [previous, self.first_guess]
+        return guesses if earlier is None else [_moved(earlier, step, previous), *guesses]
+
     def _by_step(self, x: np.ndarray) -> np.ndarray:
         return x[self.controls.layout.positions] / self.schedule.step**0.5
 
@@ -126,3 +161,9 @@ class Trajectories(SampleModel):
         for step, strategies in enumerate(self._by_step(x)):
             self.schedule.go_to(step)
             yield states[step], np.append(strategies, states[step - 1] if step else initial)
+
+
+def _moved(trajectory: np.ndarray, step: int, previous: np.ndarray) -> np.ndarray:
+    """The previous state, moved as the trajectory moves in this step."""
+    states = trajectory.reshape(-1, previous.size)
+    return states[step] + (previous - states[step - 1] if step else 0)

@@ -64,6 +64,11 @@ class SteppedOperators:
         self._marched = 0  # The solves of single steps that the kernel took, unseen by `step_operators`.
 
     @property
+    def of_steps(self) -> Operators:
+        """The operators of single steps."""
+        return self._steps
+
+    @property
     def options(self) -> dict[str, Any]:
         return self._steps.options
 
