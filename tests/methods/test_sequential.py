@@ -121,6 +121,27 @@ def test_a_breach_without_a_slope_is_mended():
     assert abs(control(s.game(s.y, s.y**2, constraints=[Constraint(s.y**2, lower=1)]))) == pytest.approx(1, rel=1e-7)
 
 
+def test_steps_follow_a_curved_constraint_that_has_no_other_rows():
+    """Along the circle, a step does nothing to the linearised constraint, and so has no effect to be judged by."""
+    s = OneCell()
+    other = fem.Constant(s.y.function_space.mesh, 0.0)
+    game = fegame.PDEGame(
+        residual=(s.y - s.u) * ufl.TestFunction(s.y.function_space) * s.dx,
+        state=s.y,
+        players=[
+            Player(control=s.u, objective=0.1 * (s.y - 9) ** 2 * s.dx, cost=0.1),
+            Player(control=other, objective=(other + 3) ** 2 * s.dx, cost=0.1),
+        ],
+        constraints=[Constraint((s.y**2 + other**2) * s.dx, upper=1)],
+    )
+
+    def responses(price):
+        return np.array([1.8 / (0.3 + 2 * price), -6 / (2.1 + 2 * price)])
+
+    price = brentq(lambda price: np.linalg.norm(responses(price)) - 1, 0, 10, xtol=1e-14)
+    assert fegame.solve(game, max_iterations=15).strategies == pytest.approx(responses(price), rel=1e-6)
+
+
 def test_only_linear_constraints_are_declared_infeasible():
     s = OneCell()
     with pytest.raises(NotConvergedError, match="no proof"):

@@ -63,6 +63,7 @@ class _Reading:
     costs: np.ndarray  # samples × players
     cost_slopes: np.ndarray
     gradient: np.ndarray  # of the weighted costs alone
+    reaction: np.ndarray  # Rᵀ multipliers
     residual: np.ndarray  # the Lagrangians' gradient
     violation: float
     level: float  # the size of the constraints' quantities
@@ -133,14 +134,20 @@ class LineSearch:
 
         is_negligible = share * np.linalg.norm(self._direction) <= NEGLIGIBLE_STEP * np.linalg.norm(first.x)
         unforeseen -= ROUNDING * first.level
-        breaches_more = unforeseen > max(mended, share * self._effect, 0)  # The penalty may still be zero.
+        effect = share * max(self._effect, self._effect_of_parts(last))
+        breaches_more = unforeseen > max(mended, effect)  # The penalty may still be zero.
         if work <= FAIR_PART * predicted < 0 and not breaches_more:
             return None
-        if is_negligible or (self._is_faithful(last, share, missed) and unforeseen <= FAITHFUL * share * self._effect):
+        if is_negligible or (self._is_faithful(last, share, missed) and unforeseen <= FAITHFUL * effect):
             return None
         self._uphill_trials += int(predicted >= 0)
         # The least of the parabola with the predicted slope and the true work.
         return float(np.clip(predicted / (2 * (predicted - work)), 0.1, 0.5)) if predicted < min(work, 0) else 0.5
+
+    def _effect_of_parts(self, last: _Reading) -> float:
+        """What the step's entries do to the binding rows, one by one. A step along those rows does nothing in sum."""
+        slopes = np.maximum(np.abs(self._first.reaction), np.abs(last.reaction))
+        return float(slopes @ np.abs(self._direction) / (np.abs(self._step.lagrangian.multipliers).sum() or 1))
 
     def _is_faithful(self, last: _Reading, share: float, missed: float) -> bool:
         first, image = self._first, share * self._step.image
@@ -176,12 +183,14 @@ class LineSearch:
         breaches = tangent.breaches(x)
         costs = tangent.costs.values(x)
         gradient = tangent.costs.gradient(x, weights) if any(tangent.risks) else tangent.gradient_offset
+        reaction = tangent.inequalities.apply_transpose(indices, multipliers)
         return _Reading(
             x=x,
             costs=costs,
             cost_slopes=costs_ahead - costs,
             gradient=gradient,
-            residual=gradient + tangent.cost_gradient(x) + tangent.inequalities.apply_transpose(indices, multipliers),
+            reaction=reaction,
+            residual=gradient + tangent.cost_gradient(x) + reaction,
             violation=merit.violation(tangent, breaches),
             level=breaches.state_size,
         )
