@@ -5,7 +5,8 @@
 J is the exact Jacobian's model, unless that makes a player's problem concave or its steps too long. Then it is Gauss
 and Newton's, and if need be the proximal weight σ grows. K is the mass matrix times each player's own curvature, so σ
 has no unit. If the linearised constraints cannot be met, the step has to mend only a share of the breach, its reach.
-A step that had to be shortened raises σ and lowers the reach for the next, and full steps undo both.
+A step that had to be shortened raises σ and lowers the reach for the next, and full steps undo both. But σ
+cannot shorten a step that the breach has forced. It would only inflate λ, and with it K, so then the reach alone falls.
 """
 
 from dataclasses import replace
@@ -46,6 +47,10 @@ MOST_PATIENCE = 8
 FLAT_MOVE = 10.0
 """An unbounded player without any curvature moves at most this many times its own size."""
 LEAST_REACH = 1e-3
+FORCED_SHARE = 0.5
+"""A step s is forced if λ times the breach that it mends makes up this share of s · (J + σ K) s."""
+LEAST_CURVATURE = 0.01
+"""In a tug of war the players' curvatures cancel, and J may only turn a step. This share of them always counts."""
 STRICTER = 1e-3
 """A proximal term makes errors look smaller, so its game gets this share of the tolerance."""
 
@@ -53,7 +58,8 @@ STRICTER = 1e-3
 class Proposal(NamedTuple):
     step: Step
     duals: Duals
-    curvature: float  # the players' own along the step, in the unit of σ
+    curvature: float  # of J along the step, in the unit of σ
+    is_forced: bool
 
 
 class Proposer:
@@ -116,9 +122,7 @@ class Proposer:
         else:
             self._turn_to_gauss_newton()
         if share < 1:
-            # With this σ, the step would have had about the length that was taken.
-            self.sigma += (1 / share - 1) * (abs(proposal.curvature) + self.sigma)
-            self.reach, self._relief = max(min(RELIEF * share, 1) * self.reach, LEAST_REACH), RELIEF
+            self._shorten(proposal, share)
             return
         self.sigma, self._relief = self.sigma / self._relief, self._relief * RELIEF
         self.reach = min(RELIEF * max(self.reach, LEAST_REACH), 1)
@@ -134,6 +138,15 @@ class Proposer:
         self.learn(proposal, RETREAT)
         self.refine_model()
         self.linearise(self._x, self._duals)
+
+    def _shorten(self, proposal: Proposal, share: float) -> None:
+        """So that the step would have had about the length that was taken."""
+        if proposal.is_forced:
+            self.reach *= share
+        else:
+            self.sigma += (1 / share - 1) * (proposal.curvature + self.sigma)
+            self.reach *= min(RELIEF * share, 1)
+        self.reach, self._relief = max(self.reach, LEAST_REACH), RELIEF
 
     def _model_is_near(self, x: np.ndarray) -> bool:
         is_near = self._modelled_at is not None and np.linalg.norm(x - self._modelled_at) <= NEAR * np.linalg.norm(x)
@@ -162,9 +175,19 @@ class Proposer:
             failures += not solved
             if is_finite and least + self.sigma >= 0 and (solved or failures > MOST_FAILURES):
                 step = Step(x, end, lagrangian_of(curved, x, duals), curved.jacobian(end - x), is_relaxed=margin > 0)
-                return Proposal(step, duals, mean)
+                return self._assessed(step, duals, abs(mean), breach - margin)
             self._make_more_convex(least)
         raise Stalled("no step could be found from its last point; try another initial, or higher costs")
+
+    def _assessed(self, step: Step, duals: Duals, own_curvature: float, mended: float) -> Proposal:
+        assert self._curved is not None
+        move = step.end - step.start
+        square = (self._stiffness * move) @ (self._curved.mass @ move)
+        curvature = np.clip(abs(step.image @ move) / (square or 1), LEAST_CURVATURE * own_curvature, own_curvature)
+        can_reach_less = self.reach > LEAST_REACH and not self._linearisations.has_linear_constraints
+        force = mended * np.abs(duals.multipliers).sum()
+        is_forced = can_reach_less and force > FORCED_SHARE * (curvature + self.sigma) * square
+        return Proposal(step, duals, *self._curved.comm.bcast((float(curvature), bool(is_forced))))
 
     def _make_more_convex(self, least_curvature: float) -> None:
         if self.is_gauss_newton or self._linearisations.has_linear_constraints:
