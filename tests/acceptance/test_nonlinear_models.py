@@ -1,8 +1,9 @@
 """Textbook nonlinear models, solved with no tuning and checked by differences of a plain simulation."""
 
 import pytest
-from hard_models import HARD, assert_stationary
-from reference_game import build
+import ufl
+from hard_models import HARD, Line, assert_stationary
+from reference_game import Reference, build
 
 import fegame
 
@@ -18,3 +19,41 @@ def test_every_players_gradient_vanishes(name):
     result = fegame.solve(game, max_iterations=40)
     assert_stationary(spec, result)
     assert fegame.verify(game, result)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_start_beyond_a_fold_is_reached_in_pseudo_time(sign):
+    """From y = 0, damped Newton steps for y³ − y = 2 end at −1/√3. The residual's sign must not matter."""
+    s = Line()
+    spec = s.spec(s.diffusion(0.05) + (s.y**3 - s.y - 2 - s.noise / 2) * s.v, (1.3, 1.2), 1e-2, ends=None)
+    result = fegame.solve(build(spec | {"residual": sign * spec["residual"]}))
+    assert_stationary(spec, result)
+    assert all(result.state(m).x.array.min() > 1 for m in range(3))
+
+
+def test_a_first_guess_at_which_the_jacobian_is_singular():
+    s = Line()
+    spec = s.spec(s.diffusion() + (s.y**3 - 2 - s.noise) * s.v, (1.3, 1.2), 1e-2, ends=None)
+    assert_stationary(spec, fegame.solve(build(spec)))
+
+
+@pytest.mark.parametrize("targets", [(-4, 3), (-3, 4)])
+def test_a_long_step_into_a_curved_constraint_is_mended(targets):
+    """Cheap players pull against each other. A proximal term cannot shorten the steps that mend their breach."""
+    s = Line(12)
+    (first, second), x = s.controls, s.x
+    s.source = first[0] * (1 - x) ** 2 + first[1] * ufl.sin(5 * x) + second[0] * x**2 + second[1] * ufl.cos(4 * x)
+    wishes = s.constant(targets[0]) * (1 - x), s.constant(targets[1]) * x
+    spec = {
+        "residual": (s.diffusion(0.3) + (s.y + 30 * s.y**3 - s.source) * s.v) * s.dx,
+        "state": s.y,
+        "players": [
+            {"control": u, "objective": (s.y - wish) ** 2 * s.dx, "cost": 1e-4}
+            for u, wish in zip(s.controls, wishes, strict=True)
+        ],
+        "constraints": [{"quantity": s.y**2 * s.dx, "upper": 0.1}],
+    }
+    result, reference = fegame.solve(build(spec), max_iterations=30), Reference(spec)
+    controls = reference.controls(result.strategies)
+    solution, (multipliers,) = reference.solve_expansion(reference.expand(controls))
+    assert solution == pytest.approx(controls, rel=1e-5) and multipliers.any()

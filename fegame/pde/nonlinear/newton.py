@@ -15,7 +15,7 @@ The method is written as a generator that yields its linear algebra, so that `lo
 samples at once. It yields a `Factorise`, or a load, for which it is sent the solution.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -76,6 +76,8 @@ class Nodes(NamedTuple):
 
 
 Iteration = Generator[Factorise | np.ndarray, Any, np.ndarray]
+Search = Callable[[Equation, Nodes, Sequence[np.ndarray]], Iteration]
+"""An iteration that starts from some first guesses, the best first."""
 
 
 class Norm:

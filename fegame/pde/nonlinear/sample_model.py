@@ -13,6 +13,7 @@ from fegame.pde.equations.model import Outline
 from fegame.pde.equations.system import Hessian, System
 from fegame.pde.nonlinear.lockstep import Factored, Lockstep
 from fegame.pde.nonlinear.model import NonlinearModel
+from fegame.pde.nonlinear.newton import Search
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.stepping.operators import SteppedOperators
 
@@ -59,9 +60,15 @@ class SampleModel(Outline, ABC):
 
     @abstractmethod
     def solve(
-        self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        samples: Sequence[int],
+        x: np.ndarray,
+        guesses: np.ndarray | None,
+        search: Search,
     ) -> np.ndarray:
-        """The states, one a row. Without guesses, Newton's method starts from the user's values."""
+        """The states, one a row. Without guesses, the search starts from the user's values."""
 
     @abstractmethod
     def follow(

@@ -15,7 +15,8 @@ from fegame.core.linearisations import UnsolvedSampleError
 from fegame.core.pulse import pulse
 from fegame.pde.declared.samples import SampleTable
 from fegame.pde.nonlinear.lockstep import Lockstep
-from fegame.pde.nonlinear.newton import Nodes
+from fegame.pde.nonlinear.newton import Nodes, from_any_of
+from fegame.pde.nonlinear.pseudo_time import in_pseudo_time
 from fegame.pde.nonlinear.sample_model import Forecast, SampleModel
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.sweeps.ensemble import Ensemble
@@ -84,12 +85,23 @@ class StateSolver:
         return states
 
     def _at_once(self, table: SampleTable, samples: Sequence[int], x: np.ndarray, known: Known | None) -> np.ndarray:
-        return self._model.solve(self._lockstep, table, samples, x, None if known is None else known.states)
+        guesses = None if known is None else known.states
+        return self._model.solve(self._lockstep, table, samples, x, guesses, from_any_of)
 
     def _somehow(self, table: SampleTable, samples: Sequence[int], x: np.ndarray, known: Known | None) -> np.ndarray:
         if known is not None:
             with suppress(UnsolvedSampleError):
                 return self._in_stages(table, samples, x, known)
+        if len(samples) == 1:
+            return self._from_guess(table, samples, x)
+        if known is None:
+            with suppress(UnsolvedSampleError):
+                return self._at_once(table, samples, x, None)
+        # The other ways may lead to other branches, so a sample must not be sent on them by its neighbours in a batch.
+        alone = [None if known is None else Known(known.x, known.states[[row]]) for row in range(len(samples))]
+        return np.vstack([self._somehow(table, [each], x, own) for each, own in zip(samples, alone, strict=True)])
+
+    def _from_guess(self, table: SampleTable, samples: Sequence[int], x: np.ndarray) -> np.ndarray:
         try:
             return self._at_once(table, samples, x, None)
         except UnsolvedSampleError:
@@ -97,6 +109,8 @@ class StateSolver:
                 with suppress(UnsolvedSampleError):
                     at_start = Known(start, self._at_once(table, samples, start, None))
                     return self._in_stages(table, samples, x, at_start)
+            with suppress(UnsolvedSampleError):
+                return self._model.solve(self._lockstep, table, samples, x, None, in_pseudo_time)
             raise
 
     def _in_stages(self, table: SampleTable, samples: Sequence[int], x: np.ndarray, known: Known) -> np.ndarray:

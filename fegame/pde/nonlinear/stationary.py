@@ -11,7 +11,7 @@ from fegame.pde.equations.functionals import CostTerms
 from fegame.pde.equations.system import Hessian, System
 from fegame.pde.nonlinear.equation import SampleEquation
 from fegame.pde.nonlinear.lockstep import Lockstep
-from fegame.pde.nonlinear.newton import from_forecast, newton
+from fegame.pde.nonlinear.newton import Search, from_forecast
 from fegame.pde.nonlinear.sample_model import Combination, Forecast, SampleModel
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.stepping.operators import SteppedOperators
@@ -23,12 +23,18 @@ class Stationary(SampleModel):
         return self.controls.bounds()
 
     def solve(
-        self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        samples: Sequence[int],
+        x: np.ndarray,
+        guesses: np.ndarray | None,
+        search: Search,
     ) -> np.ndarray:
         iterations = {}
         for row, sample in enumerate(samples):
             guess = self.first_guess if guesses is None else guesses[row]
-            iterations[sample] = newton(self._equation(lockstep, table, sample, x), lockstep.nodes, guess)
+            iterations[sample] = search(self._equation(lockstep, table, sample, x), lockstep.nodes, [guess])
         return lockstep.run(iterations)
 
     def follow(

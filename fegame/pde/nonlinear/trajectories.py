@@ -19,7 +19,7 @@ from fegame.pde.nonlinear.costs import tangent_terms
 from fegame.pde.nonlinear.equation import SampleEquation
 from fegame.pde.nonlinear.lockstep import Lockstep
 from fegame.pde.nonlinear.model import NonlinearModel
-from fegame.pde.nonlinear.newton import Iteration, from_any_of, from_forecast
+from fegame.pde.nonlinear.newton import Iteration, Search, from_forecast
 from fegame.pde.nonlinear.sample_model import Combination, Forecast, SampleModel
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.stepping.distinct import stepped
@@ -61,12 +61,18 @@ class Trajectories(SampleModel):
         return self.controls.layout.join(by_step)
 
     def solve(
-        self, lockstep: Lockstep, table: SampleTable, samples: Sequence[int], x: np.ndarray, guesses: np.ndarray | None
+        self,
+        lockstep: Lockstep,
+        table: SampleTable,
+        samples: Sequence[int],
+        x: np.ndarray,
+        guesses: np.ndarray | None,
+        search: Search,
     ) -> np.ndarray:
         old = dict(zip(samples, [None] * len(samples) if guesses is None else guesses, strict=True))
 
         def iteration(sample: int, step: int, equation: SampleEquation, previous: np.ndarray) -> Iteration:
-            return from_any_of(equation, lockstep.nodes, self._guesses(old[sample], step, previous))
+            return search(equation, lockstep.nodes, self._guesses(old[sample], step, previous))
 
         return self._march(lockstep, table, samples, x, iteration)
 
