@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from fegame.methods.working_set.dense import row_store
+from fegame.methods.working_set.dense import row_store, tile
 from fegame.methods.working_set.dense.complementarity import Complementarity, Problem
 from fegame.methods.working_set.dense.dual_matrix import DualMatrix
 from fegame.methods.working_set.dense.factors import Factors
@@ -17,7 +17,33 @@ WIDTH, RANK = 90, 5
 
 @pytest.fixture(autouse=True)
 def small_pages(monkeypatch):
-    monkeypatch.setattr(row_store, "PAGE", 16)
+    monkeypatch.setattr(tile, "PAGE", 16)
+    monkeypatch.setattr(row_store, "NARROWEST_TILE", 20)
+    monkeypatch.setattr(row_store, "GRAM_COLUMNS", 16)
+
+
+def empty_store():
+    blocks = [slice(0, 3), slice(3, 45), slice(45, WIDTH)]
+    scenarios = SimpleNamespace(inequalities=None, comm=MPI.COMM_SELF, cost=np.ones(WIDTH), blocks=blocks)
+    return row_store.RowStore(scenarios)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_store_is_its_matrix_while_rows_with_many_zeros_come_and_go(seed):
+    rng, store, matrix = np.random.default_rng(seed), empty_store(), np.zeros((0, WIDTH))
+    for fresh, replaced in ((40, 0), (3, 25), (70, 5), (0, 100), (1, 0)):
+        slots = np.append(rng.choice(len(matrix), replaced, replace=False), len(matrix) + np.arange(fresh))
+        matrix = np.vstack([matrix, np.zeros((fresh, WIDTH))])
+        is_early = np.arange(WIDTH) % 45 < rng.integers(0, 60, (slots.size, 1))
+        matrix[slots] = is_early * rng.standard_normal(is_early.shape)
+        store.put(slots, matrix[slots], 0)
+
+        x, y, columns = rng.standard_normal(WIDTH), rng.standard_normal(len(matrix)), np.flatnonzero(is_early[0])
+        np.testing.assert_array_equal(store.read(slots), matrix[slots])
+        np.testing.assert_allclose(store.apply(x), matrix @ x, atol=1e-12)
+        np.testing.assert_allclose(store.apply_transpose(y), y @ matrix, atol=1e-12)
+        np.testing.assert_allclose(store.products(slots, x), matrix[slots] * x @ matrix.T, atol=1e-12)
+        np.testing.assert_allclose(store.gram(columns, x[columns]), matrix * x * is_early[0] @ matrix.T, atol=1e-12)
 
 
 class Dual:
@@ -25,7 +51,7 @@ class Dual:
 
     def __init__(self, seed, skew):
         self.rng = rng = np.random.default_rng(seed)
-        self.store = row_store.RowStore(SimpleNamespace(inequalities=None, comm=MPI.COMM_SELF, cost=np.ones(WIDTH)))
+        self.store = empty_store()
         self.rows = np.linalg.qr(rng.standard_normal((WIDTH, RANK)))[0].T
         self.store.put(np.arange(RANK), self.rows, 0)
         square = rng.standard_normal((RANK, RANK))

@@ -87,7 +87,8 @@ def test_one_group_with_any_number_of_right_sides(case, shape):
     assert_close(ensemble.maps.adjoint(group, load), exact.T @ load)
     nodes = rng.integers(len(exact), size=shape or 1)
     nodes[:1] = np.argmax(ensemble.model.dirichlet.free)  # The rows of fixed nodes are zero.
-    rows = ensemble.maps.adjoint_of_rows(group, case.constrained.rows(group, nodes).state)
+    rows = np.empty((nodes.size, ensemble.maps.controls))
+    ensemble.maps.adjoint_of_rows(group, case.constrained.rows(group, nodes).state, np.arange(nodes.size), rows)
     assert_close(rows, exact[nodes])
     assert rows.flags.c_contiguous
 

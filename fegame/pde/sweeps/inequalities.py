@@ -65,9 +65,10 @@ class ConstraintRows(Inequalities):
                 quantities = self.constrained.rows(group, nodes[members])
                 if quantities.state is not None:
                     with_state = np.flatnonzero(np.diff(quantities.state.indptr))
-                    solved = ensemble.maps.adjoint_of_rows(group, quantities.state[with_state])
-                    solved *= (factors * ensemble.arrays.scales[local])[members[with_state], None]
-                    rows[members[with_state]] = solved
+                    targets, loads = members[with_state], quantities.state[with_state]
+                    scales = np.repeat((factors * ensemble.arrays.scales[local])[targets], np.diff(loads.indptr))
+                    loads.data = scales * loads.data
+                    ensemble.maps.adjoint_of_rows(group, loads, targets, rows)
                 if quantities.control is not None:
                     direct = quantities.control.tocoo()
                     np.add.at(rows, (members[direct.row], direct.col), factors[members[direct.row]] * direct.data)

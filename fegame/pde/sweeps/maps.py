@@ -104,18 +104,17 @@ class Maps:
             out[:, chunk] = images[:, : current.busy]
         return out
 
-    def adjoint_of_rows(self, group: Group, rows: scipy.sparse.csr_array) -> np.ndarray:
-        """rows S_g. For a row with few entries, the first half of a solve touches only a few paths of the tree."""
-        out = np.empty((rows.shape[0], self.controls))
+    def adjoint_of_rows(self, group: Group, rows: scipy.sparse.csr_array, targets: np.ndarray, out: np.ndarray) -> None:
+        """out[targets] ← rows S_g. For a row with few entries, the first half of a solve touches little of the tree."""
         row_of = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-        for chunk, current in _chunks(group, len(out)):
+        for chunk, current in _chunks(group, targets.size):
             entries = slice(rows.indptr[chunk.start], rows.indptr[chunk.stop])
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
             rhs.fill(0)
             np.add.at(rhs, (self.position[rows.indices[entries]], row_of[entries] - chunk.start), rows.data[entries])
             images = lanes.multiply_transposed(group.control, self.solve(current, transposed=True), self.position)
-            lanes.deinterleave(images, current.requests, self._each_control, out[chunk])
-        return out
+            in_lanes = np.where(current.requests == IDLE, IDLE, targets[chunk][current.requests])
+            lanes.deinterleave(images, in_lanes, self._each_control, out)
 
     # Many groups
 

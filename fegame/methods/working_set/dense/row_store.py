@@ -1,10 +1,10 @@
 """A matrix W of long dense rows, spread over the ranks by columns, so that each does its share of every product.
 
-A row keeps its slot until it is overwritten. Nothing is ever copied to make room. All methods are collective, and their
-values are complete on rank 0.
+A rank's columns are cut into tiles, in which many rows are zero. A row keeps its slot until it is overwritten. All
+methods are collective, and their values are complete on rank 0.
 """
 
-from collections.abc import Iterator
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -13,10 +13,17 @@ import scipy.sparse
 
 from fegame.core.pulse import pulse
 from fegame.core.scenarios import Scenarios
+from fegame.methods.working_set.dense.tile import Tile, add_at
 from fegame.mpi import parallel
 
-PAGE = 256
-"""Rows that are allocated, and multiplied, together: enough for BLAS to run near its peak."""
+NARROWEST_TILE, MOST_TILES = 2000, 24
+"""With fewer columns in each, or more of them, the calls cost more than the zeros would."""
+VALUES_AT_A_TIME = 2**21
+"""New rows pass through several steps, in chunks that stay in the cache."""
+FEWEST_AT_A_TIME = 16
+"""As many as one solve takes."""
+GRAM_COLUMNS = 1024
+"""So many are gathered for one product."""
 
 
 class RowStore:
@@ -26,10 +33,12 @@ class RowStore:
         self.width = scenarios.cost.size
         self.shares = [parallel.share(self.width, self.comm, rank) for rank in range(self.comm.size)]
         self.own = slice(self.shares[self.comm.rank].start, self.shares[self.comm.rank].stop)
+        self._columns = _tile_columns(self.own, scenarios.blocks)
+        self._chunk = FEWEST_AT_A_TIME * max(VALUES_AT_A_TIME // (FEWEST_AT_A_TIME * self.width), 1) * self.comm.size
         self.clear()
 
     def clear(self) -> None:
-        self.pages: list[np.ndarray] = []
+        self._tiles = [Tile(columns) for columns in self._columns]
         self.height = 0
 
     def put(self, slots: np.ndarray, rows: np.ndarray, first_column: int) -> None:
@@ -42,8 +51,8 @@ class RowStore:
     def put_inequalities(self, slots: np.ndarray, indices: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The rows of R / unit, made by their samples' ranks and scaled to length 1. Returns the lengths."""
         lengths = np.zeros(indices.size)
-        for start in range(0, indices.size, PAGE * self.comm.size):
-            positions, rows = self.inequalities.own_rows(indices[start : start + PAGE * self.comm.size])
+        for start in range(0, indices.size, self._chunk):
+            positions, rows = self.inequalities.own_rows(indices[start : start + self._chunk])
             positions += start
             rows /= unit
             lengths[positions] = np.sqrt(np.einsum("ij,ij->i", rows, rows))
@@ -59,8 +68,8 @@ class RowStore:
     def mixed_inequalities(self, indices: np.ndarray, shares: scipy.sparse.csr_array) -> np.ndarray:
         """shares R, for the rows of R with these indices. It is not stored."""
         mixed, by_column = np.zeros((shares.shape[0], self.width)), shares.tocsc()
-        for start in range(0, indices.size, PAGE * self.comm.size):
-            positions, rows = self.inequalities.own_rows(indices[start : start + PAGE * self.comm.size])
+        for start in range(0, indices.size, self._chunk):
+            positions, rows = self.inequalities.own_rows(indices[start : start + self._chunk])
             mixed += by_column[:, start + positions] @ rows
         return self._summed(mixed)
 
@@ -68,65 +77,84 @@ class RowStore:
         """W[slots]"""
         rows = np.zeros((slots.size, self.width))
         for row, slot in zip(rows, slots.tolist(), strict=True):
-            row[self.own] = self.pages[slot // PAGE][slot % PAGE]
+            for tile in self._tiles:
+                row[tile.columns] = tile.read(slot)
         return self._summed(rows)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """W x"""
-        return self._summed(np.concatenate([np.empty(0), *(page @ x[self.own] for _, page in self._pages())]))
+        out = np.zeros(self.height)
+        for tile in self._tiles:
+            for slots, page in tile.pages():
+                out[slots] += page @ x[tile.columns]
+        return self._summed(out)
 
     def apply_transpose(self, coefficients: np.ndarray) -> np.ndarray:
         """Wᵀ coefficients"""
         out = np.zeros(self.width)
-        for slots, page in self._pages():
-            if coefficients[slots].any():
-                out[self.own] += coefficients[slots] @ page
+        for tile in self._tiles:
+            for slots, page in tile.pages():
+                if (own := coefficients[slots]).any():
+                    out[tile.columns] += own @ page
         return self._summed(out)
 
     def products(self, slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """W[slots] diag(weights) Wᵀ, for ascending slots. Of two pages of these rows only one product is formed."""
+        """W[slots] diag(weights) Wᵀ"""
         with parallel.shared_failure(self.comm):
-            out = np.zeros((slots.size, self.height))
-            for start in range(0, slots.size, PAGE):
-                some = slots[start : start + PAGE]
-                weighted = np.array([self.pages[slot // PAGE][slot % PAGE] for slot in some.tolist()])
-                weighted *= weights[self.own]
-                for others, page in self._pages():
-                    pulse("multiplying the constraint's rows", start, slots.size)
-                    done = np.searchsorted(slots[:start], [others.start, others.stop])
-                    if done[1] - done[0] == len(page):
-                        out[start : start + PAGE, others] = out[done[0] : done[1], some].T
-                    else:
-                        out[start : start + PAGE, others] = weighted @ page.T
+            out, out_rows = np.zeros((slots.size, self.height)), np.full(self.height, -1)
+            out_rows[slots] = np.arange(slots.size)
+            for tile in self._tiles:
+                tile.add_products(out_rows, weights[tile.columns], out)
         return self._summed(out)
 
     def gram(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """W[:, columns] diag(weights) W[:, columns]ᵀ, for weights of either sign."""
+        """W[:, columns] diag(weights) W[:, columns]ᵀ, for ascending columns and weights of either sign."""
         with parallel.shared_failure(self.comm):
             out = np.zeros((self.height, self.height))
             own = (columns >= self.own.start) & (columns < self.own.stop)
             for sign in (1, -1):
                 chosen = np.flatnonzero(own & (sign * weights > 0))
-                for start in range(0, chosen.size if self.height else 0, 4 * PAGE):
+                for start in range(0, chosen.size, GRAM_COLUMNS):
                     pulse("multiplying the constraint's rows", start, chosen.size)
-                    some = chosen[start : start + 4 * PAGE]
-                    block = np.vstack([page.take(columns[some] - self.own.start, axis=1) for _, page in self._pages()])
+                    some = chosen[start : start + GRAM_COLUMNS]
+                    slots, block = self._gathered(columns[some])
                     block *= np.sqrt(sign * weights[some])
-                    (np.add if sign > 0 else np.subtract)(out, block @ block.T, out=out)
+                    product = block @ block.T
+                    product *= sign
+                    add_at(out, slots, slots, product)
         return self._summed(out)
 
-    def _write(self, slots: np.ndarray, rows: np.ndarray) -> None:
-        self.height = max(self.height, slots.max(initial=-1) + 1)
-        while PAGE * len(self.pages) < self.height:
-            self.pages.append(np.zeros((PAGE, self.own.stop - self.own.start)))
-        for slot, row in zip(slots.tolist(), rows, strict=True):
-            self.pages[slot // PAGE][slot % PAGE] = row
+    def _gathered(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slots that the tiles of these ascending columns hold, and W[slots][:, columns]."""
+        spans = [slice(*np.searchsorted(columns, [tile.columns.start, tile.columns.stop])) for tile in self._tiles]
+        touched = [(tile, span) for tile, span in zip(self._tiles, spans, strict=True) if span.stop > span.start]
+        slots = np.unique(np.concatenate([tile.slots for tile, _ in touched]))
+        block = np.zeros((slots.size, columns.size))
+        for tile, span in touched:
+            for own, page in tile.pages():
+                block[np.searchsorted(slots, own), span] = page.take(columns[span] - tile.columns.start, axis=1)
+        return slots, block
 
-    def _pages(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for start, page in zip(range(0, self.height, PAGE), self.pages, strict=True):
-            yield slice(start, min(start + PAGE, self.height)), page[: self.height - start]
+    def _write(self, slots: np.ndarray, rows: np.ndarray) -> None:
+        """The rows have this rank's columns."""
+        self.height = max(self.height, slots.max(initial=-1) + 1)
+        for tile in self._tiles if slots.size else []:
+            tile.write(slots, rows[:, tile.columns.start - self.own.start : tile.columns.stop - self.own.start])
 
     def _summed(self, array: np.ndarray) -> np.ndarray:
         if self.comm.size > 1:
             self.comm.Reduce(*((MPI.IN_PLACE, array) if self.comm.rank == 0 else (array, None)))
         return array
+
+
+def _tile_columns(own: slice, blocks: list[slice]) -> list[slice]:
+    """Tiles end where a player's entries do, unless those are few."""
+    narrowest = max(NARROWEST_TILE, (own.stop - own.start) // MOST_TILES)
+    ends = [own.start]
+    for block in blocks:
+        if ends[-1] + narrowest // 2 <= block.stop <= own.stop - narrowest // 2:
+            ends.append(block.stop)
+    cuts = [own.start]
+    for start, stop in pairwise([*ends, own.stop]):
+        cuts += np.linspace(start, stop, 1 + max((stop - start) // narrowest, 1))[1:].round().astype(int).tolist()
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
