@@ -149,6 +149,13 @@ class Inequalities(ABC):
     def apply_transpose(self, indices: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Rᵀ multipliers, without forming R."""
 
+    def work_of_product(self, indices: np.ndarray) -> float:
+        """Either of those two takes about as long as a product with so many stored entries on each rank.
+
+        It is infinite if they are less accurate than such a product.
+        """
+        return np.inf
+
     @abstractmethod
     def metric(self, indices: np.ndarray) -> np.ndarray:
         """The factors that take these rows to `Game`'s shared space."""

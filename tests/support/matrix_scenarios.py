@@ -96,6 +96,9 @@ class MatrixBounds:
     def limits(self, indices):
         return -self.table(np.zeros(self.rows.shape[2])).ravel()[indices]
 
+    def work_of_product(self, indices):
+        return np.inf
+
     def own_rows(self, indices):
         samples, sides, nodes = self.numbering.locate(indices)
         return np.arange(indices.size), (2 * sides - 1)[:, None] * self.rows[samples, nodes]

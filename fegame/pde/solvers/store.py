@@ -22,6 +22,8 @@ class SolverStore:
     def __init__(self, budget: float) -> None:
         self.budget, self.kept_bytes, self.copied_bytes = budget, 0.0, 0.0
         self.kept: dict[Batch, Solver] = {}
+        self.has_overflowed = False
+        """Whether some solver has found no room, and so is built again for each use."""
         self._copies: dict[Batch, Solver] = {}  # The least recently used comes first.
         self._passing: dict[Batch, Solver] = {}
 
@@ -44,12 +46,12 @@ class SolverStore:
             self.kept[batch] = solver
             self.kept_bytes += solver.bytes
         else:
-            self._passing = {batch: solver}
+            self._passing, self.has_overflowed = {batch: solver}, True
 
     def add_copy(self, batch: Batch, solver: Solver) -> None:
         allowed = min(self.budget - self.kept_bytes, max(COPIED_SHARE * self.kept_bytes, costs.ALWAYS_AFFORDABLE / 2))
         if solver.bytes > allowed:
-            self._passing = {batch: solver}
+            self._passing, self.has_overflowed = {batch: solver}, True
             return
         while self.copied_bytes + solver.bytes > allowed:
             self.copied_bytes -= self._copies.pop(next(iter(self._copies))).bytes

@@ -6,6 +6,8 @@ for the unit of its constraint (see `units.py`). A constraint that is the same i
 its rows in one sample alone. That stand-in counts with the weight 1, and its multiplier is spread over all samples.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py.PETSc import Vec
@@ -17,6 +19,9 @@ from fegame.mpi import parallel
 from fegame.pde.declared.samples import table_of
 from fegame.pde.sweeps.breaches import BreachSearch
 from fegame.pde.sweeps.constrained import Constrained
+
+SOLVE_SLOWNESS, CALL_WORK = 3, 200_000
+"""In entries of a dense product: the work for each entry of a factor in a single solve, and that of the calls to it."""
 
 
 class ConstraintRows(Inequalities):
@@ -106,6 +111,13 @@ class ConstraintRows(Inequalities):
                 if quantities.control is not None:
                     out += loads[members] @ quantities.control
         return out
+
+    def work_of_product(self, indices: np.ndarray) -> float:
+        ensemble, operators = self.ensemble, self.ensemble.operators
+        is_kept = isinstance(ensemble.arrays.offsets, np.ndarray) and not operators.store.has_overflowed
+        groups = np.unique(ensemble.arrays.groups[self._locate_own(indices)[1]]).size
+        work = (1 + groups) * CALL_WORK + groups * SOLVE_SLOWNESS * operators.fill * operators.size
+        return self.comm.allreduce(work if is_kept and not operators.options else np.inf, op=MPI.MAX)
 
     def metric(self, indices: np.ndarray) -> np.ndarray:
         samples, _, nodes = self.numbering.locate(indices)

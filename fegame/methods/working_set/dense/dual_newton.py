@@ -50,7 +50,7 @@ class DualNewton:
         least = np.where(x <= lower, -np.inf, np.where(x > 0, sparsity, -sparsity))
         most = np.where(x >= upper, np.inf, np.where(x < 0, -sparsity, sparsity))
         t = x + np.clip(-residual, least, most) / self.diagonal
-        return Iterate(t, x, self.rows.store.apply(x), self.rows.multipliers)
+        return Iterate(t, x, self.rows.images(x), self.rows.multipliers)
 
     def step(self, start: Iterate, load: np.ndarray, tolerance: float, most_steps: int) -> Iterate | None:
         """None if the Newton steps do not settle."""
@@ -63,12 +63,12 @@ class DualNewton:
                 rows.complementarity.forget()
             if attempt == 0:
                 # The load alone would throw t far off, so its first effect is taken with the present free set.
-                images = images + rows.store.apply(free * shift)
+                images = images + rows.images(free * shift)
             mismatch = images[modes] - start.images[modes] - modal_step
             change, row_change = self._dual_change(images, mismatch, multipliers, tolerance)
             if not np.isfinite(change).all():
                 return None
-            direction = shift - rows.store.apply_transpose(change) / self.diagonal
+            direction = shift - rows.combination(change) / self.diagonal
             image_change = -matrix.gram @ change
             modal_change = mismatch + image_change[modes]
             length = 1.0
@@ -83,7 +83,7 @@ class DualNewton:
             shift = 0.0
             multipliers = multipliers + length * row_change
             linear, x = x + length * free * direction, self._prox(t)
-            images = rows.store.apply(x)
+            images = rows.images(x)
             if length == 1 and self._is_settled(x, linear, start.x, free):
                 return Iterate(t, x, images, multipliers)
         return None

@@ -82,11 +82,10 @@ class DenseSystem:
         return self.damping * (self.remainder(dx) + (self.neglected - self.modes.diagonal) * dx)
 
     def _precondition(self, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        store = self.rows.store
-        images = store.apply(self.damping * b)
+        images = self.rows.images(self.damping * b)
         solved, coefficients = self._solve_duals(images[self.slots], c), np.zeros(images.size)
         coefficients[self.force_slots] = solved
-        return b - self.damping * store.apply_transpose(coefficients), solved[self.rank :]
+        return b - self.damping * self.rows.combination(coefficients), solved[self.rank :]
 
     def _solve_duals(self, images: np.ndarray, c: np.ndarray) -> np.ndarray:
         """(w, dz), from the images of weights b under Q and R."""

@@ -41,6 +41,10 @@ class RowStore:
         self._tiles = [Tile(columns) for columns in self._columns]
         self.height = 0
 
+    def entries(self) -> int:
+        """How many this rank has."""
+        return sum(tile.slots.size * (tile.columns.stop - tile.columns.start) for tile in self._tiles)
+
     def put(self, slots: np.ndarray, rows: np.ndarray, first_column: int) -> None:
         """Rows that are zero outside a range of columns."""
         with parallel.shared_failure(self.comm):

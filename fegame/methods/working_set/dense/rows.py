@@ -1,4 +1,8 @@
-"""A working set whose rows are formed: one adjoint solve each, when it joins."""
+"""A working set whose rows are formed: one adjoint solve each, when it joins.
+
+Their Gram matrix needs them formed. A product with all of them does not, and if many rows belong to few samples, as is
+usual in time, one solve for each of those samples is quicker than a pass over the rows.
+"""
 
 from collections import Counter
 
@@ -19,13 +23,16 @@ MAX_DROPS = 2
 """No row leaves more often, so the set cannot cycle."""
 REGULARISATION = 1e-13
 """Of the dual matrix, for rows of unit length. It lies just above the rounding error of their Gram matrix."""
+MOST_STIFFNESS_FOR_SOLVES = 1e6
+"""Such a product has a solve's rounding error, which a step magnifies by about the game's stiffness."""
 
 
 class DenseRows(Rows, StoredConditions):
     def __init__(self, game: ScaledGame, modes: Modes, store: RowStore) -> None:
         super().__init__(game)
         self.store = store
-        self.rank = modes.basis.rank
+        self.rank, self._basis = modes.basis.rank, modes.basis
+        self._multiplies_by_solves = False
         self.slots = np.empty(0, dtype=int)
         self.lent = self._unseen = np.empty(0, dtype=int)  # the slots that hold rows of other kinds
         store.clear()
@@ -35,6 +42,20 @@ class DenseRows(Rows, StoredConditions):
         self.complementarity = Complementarity(self.matrix, REGULARISATION / modes.diagonal.min())
         self._times_dropped: Counter[int] = Counter()
         self._random = np.random.default_rng(0)
+
+    def images(self, x: np.ndarray) -> np.ndarray:
+        if not self._multiplies_by_solves:
+            return super().images(x)
+        images = self.by_slot(self.scenarios.inequalities.apply(self.indices, x / self.game.unit) / self.lengths)
+        images[: self.rank] = self._basis.project(x)
+        return images
+
+    def combination(self, coefficients: np.ndarray) -> np.ndarray:
+        if not self._multiplies_by_solves:
+            return super().combination(coefficients)
+        of_modes, of_rows = coefficients[: self.rank], coefficients[self.slots] / self.lengths
+        total = self.scenarios.inequalities.apply_transpose(self.indices[of_rows != 0], of_rows[of_rows != 0])
+        return total / self.game.unit + (self._basis.expand(of_modes) if of_modes.any() else 0)
 
     def multiplier_change(self, slacks: np.ndarray, multipliers: np.ndarray, tolerance: float) -> np.ndarray:
         by_slot = np.ones(self.store.height)
@@ -66,6 +87,8 @@ class DenseRows(Rows, StoredConditions):
         lengths = self.store.put_inequalities(slots, indices[order], self.game.unit)
         self.matrix.include(slots)
         self.slots = np.append(self.slots, slots[self._append(indices[order], lengths, multipliers[order], allowed)])
+        work = self.scenarios.inequalities.work_of_product(self.indices) + sum(rows.size for rows in self._basis.rows)
+        self._multiplies_by_solves = self.game.stiffness <= MOST_STIFFNESS_FOR_SOLVES and work < self.store.entries()
 
     def lend(self, vectors: np.ndarray) -> np.ndarray:
         """Store rows that are no inequalities of the game. The dual matrix learns of them in `include_lent`."""

@@ -22,10 +22,18 @@ class StoredConditions(Conditions):
         return self.slots
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return self.store.apply(x)[self.slots]
+        return self.images(x)[self.slots]
 
     def apply_transpose(self, multipliers: np.ndarray) -> np.ndarray:
-        return self.store.apply_transpose(self.by_slot(multipliers))
+        return self.combination(self.by_slot(multipliers))
+
+    def images(self, x: np.ndarray) -> np.ndarray:
+        """W x by slot. Only the slots of the modes and of R's rows need be right."""
+        return self.store.apply(x)
+
+    def combination(self, coefficients: np.ndarray) -> np.ndarray:
+        """Wᵀ coefficients, which are zero but in the slots of the modes and of F's rows."""
+        return self.store.apply_transpose(coefficients)
 
     def by_slot(self, values: np.ndarray) -> np.ndarray:
         """One value for each row, spread over the slots of F. The other slots get zero."""
