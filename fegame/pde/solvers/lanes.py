@@ -24,6 +24,14 @@ def deinterleave(source: np.ndarray, chosen: np.ndarray, position: np.ndarray, o
                 out[chosen[lane], j] = source[position[j], lane]
 
 
+@compiled
+def copy_rows(source: np.ndarray, position: np.ndarray, out: np.ndarray) -> None:
+    """out[j] ← the first entries of source[position[j]]. `out` may be a few columns of a wider array."""
+    for j in range(len(position)):
+        for lane in range(out.shape[1]):
+            out[j, lane] = source[position[j], lane]
+
+
 def multiply(matrix: scipy.sparse.csr_array, x: np.ndarray, position: np.ndarray, out: np.ndarray) -> None:
     """out[position] ← matrix x. Both arrays are C-ordered, and are read as rows of equal width."""
     width = x.size // matrix.shape[1]

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from fegame.pde.equations.system import Hessian
+from fegame.pde.solvers.lanes import copy_rows
 from fegame.pde.solvers.passes import IDLE, Pass
 from fegame.pde.solvers.workspace import SIDES
 from fegame.pde.sweeps.maps import AdjointSum, Maps
@@ -44,7 +45,7 @@ class GradientSum:
             loads = [self._adjoint_loads(current, _Members(members, self._weights[:, i]), i, responses) for i in some]
             rhs = maps.operators.right_sides(some.size, current.lanes)
             for side, load in enumerate(loads):
-                rhs[:, side] = load[maps.order]
+                copy_rows(load, maps.order, rhs[:, side])
             self._through_states.add(current, some)
 
     def total(self) -> np.ndarray:
@@ -69,7 +70,8 @@ class GradientSum:
         if any(hessian.state.nnz for hessian in lanes_of):  # A nonlinear game's tangent has none.
             states = self._summed_states(members, scales, responses)
             for hessian, lanes in lanes_of.items():
-                loads[:, lanes] += hessian.state @ states[lanes].T
+                some = slice(None) if len(lanes) == members.lanes else lanes  # A slice spares three copies.
+                loads[:, some] += hessian.state @ states[some].T
         for hessian, lanes in lanes_of.items():
             if hessian.mixed is not None:
                 loads[:, lanes] += np.outer(hessian.mixed @ x, members.totals(scales)[lanes])

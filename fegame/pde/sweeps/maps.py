@@ -17,6 +17,7 @@ from fegame.pde.solvers import lanes
 from fegame.pde.solvers.distinct import Operator
 from fegame.pde.solvers.operators import Operators
 from fegame.pde.solvers.passes import IDLE, Pass
+from fegame.pde.solvers.simd import aligned_empty
 from fegame.pde.solvers.store import Batch
 from fegame.pde.solvers.workspace import SIDES
 from fegame.pde.stepping.operators import SteppedOperators
@@ -82,10 +83,11 @@ class Maps:
             return self.solve(Pass.single(group.operator)).take(self.position)
         out = np.empty((self.operators.size, x.shape[1]))
         for chunk, current in _chunks(group, x.shape[1]):
-            padded = np.zeros((self.controls, current.lanes))
-            padded[:, : current.busy] = x[:, chunk]
+            padded = np.ascontiguousarray(x[:, chunk])
+            if current.busy < current.lanes:
+                padded = np.pad(padded, ((0, 0), (0, current.lanes - current.busy)))
             lanes.multiply(group.control, padded, self.position, self.operators.right_sides(1, current.lanes))
-            out[:, chunk] = self.solve(current)[:, 0].take(self.position, axis=0)[:, : current.busy]
+            lanes.copy_rows(self.solve(current)[:, 0], self.position, out[:, chunk])
         return out
 
     def adjoint(self, group: Group, load: np.ndarray) -> np.ndarray:
@@ -99,9 +101,9 @@ class Maps:
         out = np.empty((self.controls, load.shape[1]))
         for chunk, current in _chunks(group, load.shape[1]):
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
-            rhs[:, : current.busy], rhs[:, current.busy :] = load[self.order, chunk], 0
-            images = lanes.multiply_transposed(group.control, self.solve(current, transposed=True), self.position)
-            out[:, chunk] = images[:, : current.busy]
+            lanes.copy_rows(load[:, chunk], self.order, rhs[:, : current.busy])
+            rhs[:, current.busy :] = 0
+            out[:, chunk] = self._pulled_back(group, current)[:, : current.busy]
         return out
 
     def adjoint_of_rows(self, group: Group, rows: scipy.sparse.csr_array, targets: np.ndarray, out: np.ndarray) -> None:
@@ -112,9 +114,17 @@ class Maps:
             rhs = self.operators.right_sides(1, current.lanes)[:, 0]
             rhs.fill(0)
             np.add.at(rhs, (self.position[rows.indices[entries]], row_of[entries] - chunk.start), rows.data[entries])
-            images = lanes.multiply_transposed(group.control, self.solve(current, transposed=True), self.position)
             in_lanes = np.where(current.requests == IDLE, IDLE, targets[chunk][current.requests])
-            lanes.deinterleave(images, in_lanes, self._each_control, out)
+            lanes.deinterleave(self._pulled_back(group, current), in_lanes, self._each_control, out)
+
+    def _pulled_back(self, group: Group, current: Pass) -> np.ndarray:
+        """S_gᵀ times the operators' right sides, as controls × lanes."""
+        adjoints = self.solve(current, transposed=True)
+        if not self.shares_control:
+            return lanes.multiply_transposed(group.control, adjoints, self.position)
+        images = aligned_empty(self.controls, current.lanes)
+        lanes.multiply(self.ordered_control_transposed, adjoints, self._each_control, images)
+        return images
 
     # Many groups
 

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from fegame.core.pulse import pulse
 from fegame.core.scenarios import Scenarios
-from fegame.methods.working_set.dense.tile import Tile, add_at
+from fegame.methods.working_set.dense.tile import Tile, add_at, copy_columns
 from fegame.mpi import parallel
 
 NARROWEST_TILE, MOST_TILES = 2000, 24
@@ -136,7 +136,7 @@ class RowStore:
         block = np.zeros((slots.size, columns.size))
         for tile, span in touched:
             for own, page in tile.pages():
-                block[np.searchsorted(slots, own), span] = page.take(columns[span] - tile.columns.start, axis=1)
+                copy_columns(page, columns[span] - tile.columns.start, block, np.searchsorted(slots, own), span.start)
         return slots, block
 
     def _write(self, slots: np.ndarray, rows: np.ndarray) -> None:

@@ -90,3 +90,11 @@ def add_at(out: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.nda
         if rows[i] >= 0:
             for j in range(len(columns)):
                 out[rows[i], columns[j]] += block[i, j]
+
+
+@compiled
+def copy_columns(page: np.ndarray, columns: np.ndarray, out: np.ndarray, rows: np.ndarray, first: int) -> None:
+    """out[rows[i], first + j] ← page[i, columns[j]]"""
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            out[rows[i], first + j] = page[i, columns[j]]
