@@ -25,7 +25,7 @@ from fegame.methods.working_set.sparse.solver import SparseSolver
 
 MODEL_ACCURACY = 0.01
 """An inner solve cuts the error by this factor. The model is good for no more."""
-WATCHED_SAMPLES, WATCHED_SHARE = 32, 1 / 16
+WATCHED_SAMPLES, WATCHED_SHARE = 8, 1 / 16
 """Between sweeps, the states of the samples nearest to their bounds are checked: so many, or this share if more."""
 NEAR_BOUND = 0.01
 """So is any sample that is the worst at a node, and this close to its bound there, relative to the states' size."""
