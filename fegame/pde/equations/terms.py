@@ -3,7 +3,7 @@
 A term is a number or a vector that depends on the unknowns. Each derivative adds an axis for one unknown's entries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any, Protocol
@@ -81,6 +81,14 @@ class FormTerm:
     def degree(self, unknowns: Sequence[Unknown]) -> float:
         symbols = {unknown.symbol for unknown in unknowns}
         return max(symbolic.degree(integral.integrand(), symbols.__contains__) for integral in self._integrals)
+
+    def split(self, is_chosen: Callable[[symbolic.Expression], bool]) -> list["FormTerm"]:
+        """The chosen summands and the others, as two terms. It stays whole if one of them would be empty."""
+        sides: dict[bool, list[ufl.Integral]] = {True: [], False: []}
+        for integral in self._integrals:
+            for summand in symbolic.summands(integral.integrand()):
+                sides[is_chosen(summand)].append(integral.reconstruct(summand))
+        return [FormTerm(self.name, ufl.Form(side)) for side in sides.values()] if all(sides.values()) else [self]
 
     def form(self, expansion: Expansion, *unknowns: Unknown) -> ufl.Form | None:
         """Of a derivative, with one more test or trial function for each unknown."""
