@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, jit, mesh
 from dolfinx.fem import petsc
 
 from fegame.errors import InputError
@@ -22,8 +22,9 @@ TABLE_TOLERANCE = 1e-13
 class MatrixAssembler:
     """Each call gives the entries on one pattern, in which blocks are unrolled. They are valid until the next call."""
 
-    def __init__(self, name: str, form: ufl.Form) -> None:
-        self._parts = _compiled_parts(name, form)
+    def __init__(self, name: str, form: ufl.Form, *, is_hot: bool = False) -> None:
+        """A hot form is assembled so often that it pays to optimise it harder."""
+        self._parts = _compiled_parts(name, form, _unrolling() if is_hot else None)
         self._form = self._parts[0] if len(self._parts) == 1 else _compiled_form(name, form)  # for its pattern
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._shape = tuple(map(size_of, spaces))
@@ -82,13 +83,13 @@ def assembled_matrix(name: str, form: ufl.Form) -> scipy.sparse.csr_array:
 
 def operator_assembler(name: str, operator: ufl.Form, space: fem.FunctionSpace) -> MatrixAssembler:
     """The pattern holds the whole diagonal, even if the integrals leave out a part of the mesh."""
-    assemble = MatrixAssembler(name, operator)
+    assemble = MatrixAssembler(name, operator, is_hot=True)
     if assemble.entries_per_row.all():
         return assemble
     assemble.release()
     tags = next((integral.subdomain_data() for integral in operator.integrals_by_type("cell")), None)
     nothing = fem.Constant(space.mesh, 0.0) * ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-    return MatrixAssembler(name, operator + nothing * ufl.dx(subdomain_data=tags))
+    return MatrixAssembler(name, operator + nothing * ufl.dx(subdomain_data=tags), is_hot=True)
 
 
 def vector_assembler(name: str, form: ufl.Form) -> Callable[[], np.ndarray]:
@@ -121,13 +122,19 @@ def finite(name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _compiled_parts(name: str, form: ufl.Form) -> list[fem.Form]:
-    return [_compiled_form(name, part) for part in quadrature.safe_to_compile(form)]
+def _unrolling() -> dict[str, Any]:
+    """The user's options for the C compiler, with -O3 for DOLFINx's -O2. That unrolls a cell's loops."""
+    flags = jit.get_options()["cffi_extra_compile_args"]
+    return {"cffi_extra_compile_args": ["-O3" if flag == "-O2" else flag for flag in flags]}
 
 
-def _compiled_form(name: str, form: ufl.Form) -> fem.Form:
+def _compiled_parts(name: str, form: ufl.Form, jit_options: dict[str, Any] | None = None) -> list[fem.Form]:
+    return [_compiled_form(name, part, jit_options) for part in quadrature.safe_to_compile(form)]
+
+
+def _compiled_form(name: str, form: ufl.Form, jit_options: dict[str, Any] | None = None) -> fem.Form:
     quicker = ufl.Form([each.reconstruct(symbolic.multiplied_out(each.integrand())) for each in form.integrals()])
-    return _compiled(name, lambda options: fem.form(quicker, jit_options=options))
+    return _compiled(name, lambda options: fem.form(quicker, jit_options=(jit_options or {}) | options))
 
 
 def _compiled(name: str, build: Callable[[dict[str, Any]], Any]) -> Any:
