@@ -1,5 +1,7 @@
 """Games in time against the dense reference, their derivatives, and the order of the scheme."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import ufl
@@ -9,7 +11,10 @@ from reference_game import build
 from time_games import KINDS, time_game
 
 import fegame
+from fegame.methods.working_set import choice
+from fegame.methods.working_set.dense import row_store
 from fegame.pde.game import discretisation
+from fegame.pde.sweeps.inequalities import ConstraintRows
 
 long = pytest.mark.long
 
@@ -107,3 +112,25 @@ def manufactured_errors(count):
 def test_a_heat_game_converges_at_rate_one_in_the_step():
     errors = np.array([manufactured_errors(count) for count in (32, 64, 128)])
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 1, atol=0.07)
+
+
+def assert_agrees_with_narrow_tiles_and_products_by_solves():
+    """Only far larger games would get there by themselves."""
+    spec, reference = time_game("heat", 0)
+    with (
+        mock.patch.object(row_store, "NARROWEST_TILE", 4),
+        mock.patch.object(ConstraintRows, "work_of_product", return_value=-np.inf),
+        mock.patch.object(ConstraintRows, "apply", autospec=True, side_effect=ConstraintRows.apply) as products,
+        mock.patch.object(choice, "sparse_work", return_value=np.inf),
+    ):
+        reference.assert_agrees(fegame.solve(build(spec)), reference.solve())
+    assert products.called
+
+
+def test_the_ways_of_many_long_rows():
+    assert_agrees_with_narrow_tiles_and_products_by_solves()
+
+
+@long
+def test_those_on_two_ranks():
+    run_code(2, "import test_time_equilibria as t; t.assert_agrees_with_narrow_tiles_and_products_by_solves()")
