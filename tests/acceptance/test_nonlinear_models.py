@@ -1,7 +1,11 @@
 """Textbook nonlinear models, solved with no tuning and checked by differences of a plain simulation."""
 
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from hard_models import HARD, Line, assert_stationary
 from reference_game import Reference, build
 
@@ -26,15 +30,27 @@ def test_a_start_beyond_a_fold_is_reached_in_pseudo_time(sign):
     """From y = 0, damped Newton steps for y³ − y = 2 end at −1/√3. The residual's sign must not matter."""
     s = Line()
     spec = s.spec(s.diffusion(0.05) + (s.y**3 - s.y - 2 - s.noise / 2) * s.v, (1.3, 1.2), 1e-2, ends=None)
-    result = fegame.solve(build(spec | {"residual": sign * spec["residual"]}))
+    with pytest.warns(RuntimeWarning, match=r"sample \d, and steps in pseudo-time lead to a state from 1\."):
+        result = fegame.solve(build(spec | {"residual": sign * spec["residual"]}))
     assert_stationary(spec, result)
     assert all(result.state(m).x.array.min() > 1 for m in range(3))
+
+
+def test_a_flow_that_blows_up_is_no_solution():
+    """Burgers flow that is pushed backwards from a free end has no steady state, but its discrete equations have."""
+    s = Line(16)
+    wall = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(s.V, lambda x: np.isclose(x[0], 0)), s.V)
+    spec = s.spec(s.diffusion(0.2) + (s.y * s.y.dx(0) + 1 + s.noise) * s.v, (1, 1), 1e-2, bcs=[wall])
+    with pytest.raises(fegame.InputError, match=r"at the starting controls, .* sample 1"):
+        fegame.solve(build(spec))
 
 
 def test_a_first_guess_at_which_the_jacobian_is_singular():
     s = Line()
     spec = s.spec(s.diffusion() + (s.y**3 - 2 - s.noise) * s.v, (1.3, 1.2), 1e-2, ends=None)
-    assert_stationary(spec, fegame.solve(build(spec)))
+    with pytest.warns(RuntimeWarning, match="pseudo-time"):
+        result = fegame.solve(build(spec))
+    assert_stationary(spec, result)
 
 
 @pytest.mark.parametrize("targets", [(-4, 3), (-3, 4)])

@@ -29,6 +29,8 @@ MOST_STEPS = 200
 """A front that has to cross the domain takes several steps for each of its widths."""
 MOST_MISSED = 0.5
 """The correction that a step may leave, as a share of the step."""
+MOST_GROWTH = 5.0
+"""A flow whose residual grows by more may be blowing up, and then settles at a solution that only the mesh has."""
 LONGER, SHORTER = 3.0, 4.0
 """What μ is divided by after a step that is taken, and multiplied by after one that is not."""
 
@@ -45,8 +47,10 @@ def _along_flow(equation: Equation, nodes: Nodes, guess: np.ndarray) -> Iteratio
     residual, (entries, _) = equation.residual(state), equation.jacobian(state, no_gap)
     rows = np.repeat(np.arange(state.size), np.diff(nodes.pattern.indptr))
     diagonal = np.flatnonzero(nodes.pattern.indices == rows)
+    least = np.linalg.norm(residual)
     for _ in range(MOST_STEPS):
-        if not (np.isfinite(residual).all() and np.isfinite(entries).all()):
+        least = min(least, size := np.linalg.norm(residual))
+        if not (size <= MOST_GROWTH * least and np.isfinite(entries).all()):
             break
         signs = np.sign(np.bincount(nodes.fields, np.sign(entries[diagonal])))[nodes.fields]
         inertia, shifted = rate * signs * np.abs(entries[diagonal]), entries.copy()

@@ -4,6 +4,7 @@ Where Newton's method cannot get from known states to those of new strategies at
 between the strategies in stages. That also keeps it on one branch of a PDE with several solutions.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -35,6 +36,7 @@ class StateSolver:
         self.operators = Operators(dirichlet.pattern, model.space.mesh.topology.dim, options, budget, unknowns)
         nodes = Nodes(dirichlet.pattern, dirichlet.fixed, np.asarray(unknowns.fields))
         self._lockstep = Lockstep(self.operators, nodes)
+        self._has_warned = False
         self.batch = self.operators.for_streaming()[1]
 
     def solve(
@@ -109,9 +111,24 @@ class StateSolver:
                 with suppress(UnsolvedSampleError):
                     at_start = Known(start, self._at_once(table, samples, start, None))
                     return self._in_stages(table, samples, x, at_start)
-            with suppress(UnsolvedSampleError):
-                return self._model.solve(self._lockstep, table, samples, x, None, in_pseudo_time)
+            if not any(np.array_equal(x, each) for each in self._starts[:-1]):  # Else a run tries the next start.
+                with suppress(UnsolvedSampleError):
+                    return self._in_pseudo_time(table, samples, x)
             raise
+
+    def _in_pseudo_time(self, table: SampleTable, samples: Sequence[int], x: np.ndarray) -> np.ndarray:
+        """The solution that this finds may lie far from the user's guess."""
+        states = self._model.solve(self._lockstep, table, samples, x, None, in_pseudo_time)
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"Newton's method fails from the first guess in sample {samples[0]}, and steps in pseudo-time lead to "
+                f"a state from {states.min():.3g} to {states.max():.3g}; if that is not the solution that you mean, "
+                "give the Function `state` values near it, or start from other controls with initial=",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return states
 
     def _in_stages(self, table: SampleTable, samples: Sequence[int], x: np.ndarray, known: Known) -> np.ndarray:
         origin, done, stage = known.x, 0.0, 1.0
