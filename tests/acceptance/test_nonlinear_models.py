@@ -36,6 +36,17 @@ def test_a_start_beyond_a_fold_is_reached_in_pseudo_time(sign):
     assert all(result.state(m).x.array.min() > 1 for m in range(3))
 
 
+def test_a_long_time_step_beyond_a_fold_is_reached_in_pseudo_time():
+    s, step = Line(), 8.0
+    previous = fem.Function(s.V)
+    change = (s.y - previous) / step + s.y**3 - s.y - 2 - s.noise / 2
+    time = {"previous": previous, "count": 2, "step": step}
+    spec = s.spec(s.diffusion(0.05) + change * s.v, (1.3, 1.2), 1e-2, ends=None, time=time)
+    with pytest.warns(RuntimeWarning, match="pseudo-time"):
+        result = fegame.solve(build(spec))
+    assert_stationary(spec, result)
+
+
 def test_a_flow_that_blows_up_is_no_solution():
     """Burgers flow that is pushed backwards from a free end has no steady state, but its discrete equations have."""
     s = Line(16)

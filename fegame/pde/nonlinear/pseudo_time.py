@@ -14,16 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fegame.pde.nonlinear.newton import (
-    NOISE,
-    Diverged,
-    Equation,
-    Factorise,
-    Iteration,
-    Nodes,
-    Norm,
-    newton,
-)
+from fegame.pde.nonlinear.newton import NOISE, Diverged, Equation, Factorise, Iteration, Nodes, Norm, newton
 
 MOST_STEPS = 200
 """A front that has to cross the domain takes several steps for each of its widths."""
