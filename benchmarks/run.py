@@ -43,6 +43,8 @@ def measure_once(
     command = [*launcher, sys.executable, str(Path(__file__).with_name("measure.py")), what, case]
     # One core a rank, for the floor and the peers too.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(released_tree() if released else ROOT)}
+    # FFCx lists its whole cache for each form. That of a test run would add a quarter of a second to every case.
+    environment["XDG_CACHE_HOME"] = str(ROOT / "build" / "cache")
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=timeout, env=environment)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -129,7 +131,10 @@ def risk() -> Iterator[Row]:
 
 
 def nonlinear() -> Iterator[Row]:
-    return against_floors(["quadrants 64 128 cubic=100"])
+    stationary = [
+        f"{case} cubic=100" for case in ("quadrants 64 128", "quadrants 64 128 seed=1", "general_quadrants 64 128")
+    ]
+    return against_floors([*stationary, "heaters 32 64 50 cubic=1"])
 
 
 def heat() -> Iterator[Row]:
