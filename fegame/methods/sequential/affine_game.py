@@ -23,8 +23,15 @@ class AffineGame:
         self._leader.lead(start)
         self.error, self.kkt = self._leader.lead(lambda: (self._outer.errors[-1], self._outer.kkt_residual()))
 
-    def propose(self) -> tuple[np.ndarray, Duals, bool]:
-        """The result of one inner solve, and whether that reached its tolerance."""
+    def propose(self, *, has_convex_fallback: bool = False) -> tuple[np.ndarray, Duals, bool]:
+        """The result of one inner solve, and whether that reached its tolerance.
+
+        With a fallback, it gives up early if concavity holds it back.
+        """
         self.has_proposed = True
+
+        def solve() -> tuple[np.ndarray, Duals, bool]:
+            return *self._outer.propose(has_convex_fallback=has_convex_fallback), self._outer.failures == 0
+
         with np.errstate(all="ignore"):
-            return self._leader.lead(lambda: (*self._outer.propose(), self._outer.failures == 0))
+            return self._leader.lead(solve)

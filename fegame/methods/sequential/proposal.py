@@ -48,7 +48,7 @@ FLAT_MOVE = 10.0
 """An unbounded player without any curvature moves at most this many times its own size."""
 LEAST_REACH = 1e-3
 FORCED_SHARE = 0.5
-"""A step s is forced if λ times the breach that it mends makes up this share of s · (J + σ K) s."""
+"""A step s is forced if the work of the multipliers along it, −λ · R s, makes up this share of s · (J + σ K) s."""
 LEAST_CURVATURE = 0.01
 """In a tug of war the players' curvatures cancel, and J may only turn a step. This share of them always counts."""
 STRICTER = 1e-3
@@ -148,6 +148,10 @@ class Proposer:
             self.reach *= min(RELIEF * share, 1)
         self.reach, self._relief = max(self.reach, LEAST_REACH), RELIEF
 
+    @property
+    def _can_turn_to_gauss_newton(self) -> bool:
+        return not (self.is_gauss_newton or self._linearisations.has_linear_constraints)
+
     def _model_is_near(self, x: np.ndarray) -> bool:
         is_near = self._modelled_at is not None and np.linalg.norm(x - self._modelled_at) <= NEAR * np.linalg.norm(x)
         return self._linearisations.at(x).comm.bcast(bool(is_near))
@@ -164,7 +168,8 @@ class Proposer:
             least_cost = curved.comm.bcast((curved.cost / stiffness).min())
             self._negligible_sigma = max(NEGLIGIBLE_SIGMA * least_cost, LEAST_SIGMA)
             try:
-                end, duals, solved = self._made_safe(self.sigma * stiffness, margin).propose()
+                safe = self._made_safe(self.sigma * stiffness, margin)
+                end, duals, solved = safe.propose(has_convex_fallback=self._can_turn_to_gauss_newton)
             except InfeasibleError:
                 if self._linearisations.has_linear_constraints:
                     raise
@@ -175,22 +180,22 @@ class Proposer:
             failures += not solved
             if is_finite and least + self.sigma >= 0 and (solved or failures > MOST_FAILURES):
                 step = Step(x, end, lagrangian_of(curved, x, duals), curved.jacobian(end - x), is_relaxed=margin > 0)
-                return self._assessed(step, duals, abs(mean), breach - margin)
+                return self._assessed(step, duals, abs(mean))
             self._make_more_convex(least)
         raise Stalled("no step could be found from its last point; try another initial, or higher costs")
 
-    def _assessed(self, step: Step, duals: Duals, own_curvature: float, mended: float) -> Proposal:
+    def _assessed(self, step: Step, duals: Duals, own_curvature: float) -> Proposal:
         assert self._curved is not None
         move = step.end - step.start
         square = (self._stiffness * move) @ (self._curved.mass @ move)
         curvature = np.clip(abs(step.image @ move) / (square or 1), LEAST_CURVATURE * own_curvature, own_curvature)
         can_reach_less = self.reach > LEAST_REACH and not self._linearisations.has_linear_constraints
-        force = mended * np.abs(duals.multipliers).sum()
+        force = -self._curved.inequalities.apply_transpose(duals.indices, duals.multipliers) @ move
         is_forced = can_reach_less and force > FORCED_SHARE * (curvature + self.sigma) * square
         return Proposal(step, duals, *self._curved.comm.bcast((float(curvature), bool(is_forced))))
 
     def _make_more_convex(self, least_curvature: float) -> None:
-        if self.is_gauss_newton or self._linearisations.has_linear_constraints:
+        if not self._can_turn_to_gauss_newton:
             self.sigma = max(-2 * least_curvature, SIGMA_GROWTH * self.sigma or FIRST_SIGMA)
             self._relief = RELIEF
         else:

@@ -140,8 +140,11 @@ class InteriorPoint:
         direction, alpha = self._corrected(affine, accuracy) if self.paired.any() else (affine, 1.0)
         if not np.isfinite(direction.x).all():
             return False
+        image = self.system.jacobian(direction.x)
+        if self.game.has_convex_fallback and alpha < MISLED_STEP and direction.x @ image < 0:
+            return False
         self.x += alpha * direction.x
-        self.gradient += alpha * self.system.jacobian(direction.x)
+        self.gradient += alpha * image
         terms.limits += alpha * direction.own_limits
         self.s, self.z = s + alpha * direction.s, z + alpha * direction.z
         self.short_steps = self.short_steps + 1 if alpha < SHORT_STEP else 0

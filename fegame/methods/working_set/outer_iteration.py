@@ -76,8 +76,9 @@ class OuterIteration:
             self.errors = self.errors[-1:]
         return self.errors[-1], self.kkt_residual()
 
-    def propose(self) -> tuple[np.ndarray, Duals]:
+    def propose(self, *, has_convex_fallback: bool) -> tuple[np.ndarray, Duals]:
         """The strategies and duals after the next inner solve, for a caller who does the sweep itself."""
+        self.game.has_convex_fallback = has_convex_fallback
         self._solve_inner(self.gradient)
         return self.game.strategies(self.x), self._duals()
 
@@ -161,7 +162,8 @@ class OuterIteration:
             self.x, gradient, error = solution.x, solution.gradient, solution.error
             self.modelled_gradient = gradient
             if not error <= wanted:
-                require_satisfiable(self.inner.constraints(), self.inner.uncoupled_system())
+                if not game.has_convex_fallback:
+                    require_satisfiable(self.inner.constraints(), self.inner.uncoupled_system())
                 self.failures += 1
                 return
             breaches = self.inner.breaches(self.x, watched)

@@ -46,6 +46,7 @@ class ScaledGame:
     state_size: float = 0.0  # what a breach is relative to
     direct: scipy.sparse.csr_array | None = None  # as `Coupling.direct` gives it
     least_subsample: int = 0  # how many samples a model of T̂ has turned out to need
+    has_convex_fallback: bool = False  # whether the caller would rather turn to that than wait for a concave game
 
     @property
     def stiffness(self) -> float:
