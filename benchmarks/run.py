@@ -131,14 +131,13 @@ def risk() -> Iterator[Row]:
 
 
 def nonlinear() -> Iterator[Row]:
-    stationary = [
-        f"{case} cubic=100" for case in ("quadrants 64 128", "quadrants 64 128 seed=1", "general_quadrants 64 128")
-    ]
-    return against_floors([*stationary, "heaters 32 64 50 cubic=1"])
+    stationary = "quadrants 64 128", "quadrants 64 128 seed=1", "general_quadrants 64 128"
+    return against_floors([*(f"{case} cubic=100" for case in stationary), "heaters 32 64 50 cubic=1"])
 
 
 def heat() -> Iterator[Row]:
-    return against_floors(["heaters 32 64 50", "heaters 32 64 500", "heated_floors 32 64 50"])
+    distributed = ["heated_floors 32 64 50", "heated_floors 32 64 50 cap=0.6"]
+    return against_floors(["heaters 32 64 50", "heaters 32 64 500", *distributed])
 
 
 def large() -> Iterator[Row]:
