@@ -203,8 +203,8 @@ def with_cubic_reaction(given: Arguments, strength: float) -> Arguments:
 def arguments(case: str) -> Arguments:
     """Changes: `seed`, `wind` along the first axis, `limit` on |control|, `separate` observed regions, `multigrid`.
 
-    `cubic` adds that multiple of y³ to the PDE, and `cap` replaces the state bounds. `cvar` gives each player CVaR at
-    that level, and `state_cvar` the state bounds.
+    `cubic` adds that multiple of y³ to the PDE. `cvar` gives each player CVaR at that level, and `state_cvar` the
+    state bounds.
     """
     name, *words = case.split()
     sizes = [_number(word) for word in words if "=" not in word]
@@ -225,8 +225,6 @@ def arguments(case: str) -> Arguments:
         given["players"] = [dataclasses.replace(player, bounds=bounds) for player in given["players"]]
     if "separate" in changes:
         given["players"] = [dataclasses.replace(player, observed=player.region) for player in given["players"]]
-    if "cap" in changes:
-        given["state_bounds"] = None, changes["cap"]
     if "cvar" in changes:
         risk = fegame.CVaR(changes["cvar"])
         given["players"] = [dataclasses.replace(player, risk=risk) for player in given["players"]]

@@ -136,8 +136,7 @@ def nonlinear() -> Iterator[Row]:
 
 
 def heat() -> Iterator[Row]:
-    distributed = ["heated_floors 32 64 50", "heated_floors 32 64 50 cap=0.6"]
-    return against_floors(["heaters 32 64 50", "heaters 32 64 500", *distributed])
+    return against_floors(["heaters 32 64 50", "heaters 32 64 500", "heated_floors 32 64 50"])
 
 
 def large() -> Iterator[Row]:
