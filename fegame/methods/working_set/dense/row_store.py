@@ -74,7 +74,9 @@ class RowStore:
         mixed, by_column = np.zeros((shares.shape[0], self.width)), shares.tocsc()
         for start in range(0, indices.size, self._chunk):
             positions, rows = self.inequalities.own_rows(indices[start : start + self._chunk])
-            mixed += by_column[:, start + positions] @ rows
+            own_shares = by_column[:, start + positions].tocsr()
+            touched = np.flatnonzero(np.diff(own_shares.indptr))
+            mixed[touched] += own_shares[touched] @ rows
         return self._summed(mixed)
 
     def read(self, slots: np.ndarray) -> np.ndarray:
