@@ -34,7 +34,7 @@ def _thinned(linearisations: Linearisations, x: np.ndarray, lagrangian: Lagrangi
 
     def chosen(by_sample: np.ndarray) -> np.ndarray:
         if np.count_nonzero(by_sample.any(axis=1)) <= most:
-            return by_sample
+            return tangent.comm.bcast(by_sample)
         responses = linearisations.trial_responses(x)
         return parallel.on_root(tangent.comm, lambda: representatives(responses, by_sample, most))
 

@@ -195,12 +195,12 @@ class Proposer:
         return Proposal(step, duals, *self._curved.comm.bcast((float(curvature), bool(is_forced))))
 
     def _make_more_convex(self, least_curvature: float) -> None:
-        if not self._can_turn_to_gauss_newton:
-            self.sigma = max(-2 * least_curvature, SIGMA_GROWTH * self.sigma or FIRST_SIGMA)
-            self._relief = RELIEF
-        else:
+        if self._can_turn_to_gauss_newton:
             self._turn_to_gauss_newton()
             self.linearise(self._x, self._duals)
+        else:
+            self.sigma = max(-2 * least_curvature, SIGMA_GROWTH * self.sigma or FIRST_SIGMA)
+            self._relief = RELIEF
 
     def _turn_to_gauss_newton(self) -> None:
         self._gauss_newton_steps = self._patience
